@@ -1,0 +1,43 @@
+//! ARIEL, the language in which operators say what to do on a failure. Pure: no files, sockets, clock or async.
+//!
+//! - [`compile`] turns a script into a [`Program`] and [`Diagnostics`] (modules `syntax` and `compile`).
+//! - [`Program`] is verified r-code with the script's declarations (`rcode`, [`config`]), and knows which [`Cluster`]
+//!   it fits (`requirements`).
+//! - [`Database`] holds what is known of each task and node (`database`), and [`Rint`] runs a program on it (`rint`).
+//! - [`simulate`] plays a [`Scenario`] on them, and an [`Explorer`] tries every scenario up to a size (`scenario`).
+//!
+//! ```
+//! use rcode_ariel::{Database, Rint, TaskId, compile};
+//!
+//! let script = "IF [ FAULTY T1 ] THEN RESTART T1 FI";
+//! let program = compile("restart.ariel".as_ref(), script, &mut |_: &_| Err("no headers".into())).program.unwrap();
+//! let mut database = Database::new([(TaskId(1), None)], []);
+//! database.report_error(TaskId(1), 1);
+//! let run = Rint::new(program.into()).run(&mut database);
+//! assert_eq!(run.steps[0].action.to_string(), "RESTART T1");
+//! ```
+#![forbid(unsafe_code)]
+
+mod compile;
+pub mod config;
+mod database;
+mod diagnostic;
+mod entity;
+pub mod limits;
+mod rcode;
+mod requirements;
+mod rint;
+mod scenario;
+mod syntax;
+mod timeouts;
+
+pub use compile::{Compilation, Invariant, compile, compile_with_invariants};
+pub use database::{Database, Effect, Record, State, code};
+pub use diagnostic::{Diagnostic, Diagnostics, Location, Severity};
+pub use entity::{Entity, GroupId, NodeId, TaskId};
+pub use rcode::{Bound, InvalidProgram, Program, RCODE_VERSION, RCODE_VERSIONS, Verb};
+pub use requirements::{Cluster, Feature, Misfit};
+pub use rint::{Action, Memory, Rint, Run, Step};
+pub use scenario::{Exploration, Explorer, Finding, FindingKind, Line, Scenario, Setting, simulate};
+pub use syntax::Includes;
+pub use timeouts::Timeouts;

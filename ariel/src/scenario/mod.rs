@@ -1,0 +1,160 @@
+//! Seeing what a script will do before it is published, on the same RINT and database as a live node.
+//!
+//! `world` is a cluster without processes; [`simulate`] plays one scenario in it, with `trace` to say why; `explore`
+//! plays them all, from the events that `faults` finds worth trying.
+
+mod explore;
+mod faults;
+mod trace;
+mod world;
+
+use std::{collections::BTreeSet, fmt, path::Path, sync::Arc};
+
+pub use explore::{Exploration, Explorer, Finding, FindingKind};
+pub use world::Setting;
+
+use self::{trace::Tracer, world::World};
+use crate::{
+    Diagnostics, Entity, Includes, NodeId, Program, TaskId,
+    diagnostic::{Diagnostic, Span},
+    syntax::Parser,
+};
+
+#[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
+pub(crate) enum Event {
+    Error(TaskId, i64),
+    /// An error that also ends the task's process.
+    Crash(TaskId, i64),
+    Good(TaskId),
+    Phase(TaskId, i64),
+    Waiting(TaskId),
+    Deadlock(TaskId, TaskId),
+    Down(NodeId),
+    Up(NodeId),
+    /// Wakes RINT, and changes nothing.
+    Wake,
+}
+
+impl Event {
+    fn entities(self) -> impl Iterator<Item = Entity> {
+        let (first, second) = match self {
+            Self::Error(task, _)
+            | Self::Crash(task, _)
+            | Self::Good(task)
+            | Self::Phase(task, _)
+            | Self::Waiting(task) => (Some(task.into()), None),
+            Self::Deadlock(first, second) => (Some(first.into()), Some(second.into())),
+            Self::Down(node) | Self::Up(node) => (Some(node.into()), None),
+            Self::Wake => (None, None),
+        };
+        first.into_iter().chain(second)
+    }
+}
+
+impl fmt::Display for Event {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        match self {
+            Self::Error(task, 1) => write!(f, "error {task}"),
+            Self::Error(task, code) => write!(f, "error {task} {code}"),
+            Self::Crash(task, code) => write!(f, "crash {task} {code}"),
+            Self::Good(task) => write!(f, "ok {task}"),
+            Self::Phase(task, phase) => write!(f, "phase {task} {phase}"),
+            Self::Waiting(task) => write!(f, "waiting {task}"),
+            Self::Deadlock(first, second) => write!(f, "deadlock {first} {second}"),
+            Self::Down(node) => write!(f, "down {node}"),
+            Self::Up(node) => write!(f, "up {node}"),
+            Self::Wake => f.write_str("wake"),
+        }
+    }
+}
+
+/// One line of an events file.
+#[derive(Debug, Clone)]
+pub(crate) struct Burst {
+    pub(crate) text: String,
+    pub(crate) events: Vec<(Event, Span)>,
+}
+
+/// An events file.
+#[derive(Debug, Clone)]
+pub struct Scenario {
+    bursts: Vec<Burst>,
+}
+
+impl Scenario {
+    /// Reads `text`, the content of the file at `path`, as events for `program`. There is none if it has errors.
+    pub fn parse(
+        path: &Path,
+        text: &str,
+        includes: &mut dyn Includes,
+        program: &Program,
+    ) -> (Option<Self>, Diagnostics) {
+        let mut diagnostics = Diagnostics::default();
+        let bursts = Parser::new(path, text, includes, &mut diagnostics).events();
+        let mut strangers = BTreeSet::new();
+        for (event, span) in bursts.iter().flat_map(|burst| &burst.events).filter(|_| !program.needs.any_task) {
+            for entity in event.entities() {
+                if matches!(entity, Entity::Task(task) if !program.needs.tasks.contains(&task))
+                    && strangers.insert(entity)
+                {
+                    let warning =
+                        Diagnostic::warning("unknown-task", *span, format!("the script never names {entity}"));
+                    diagnostics.push(warning.help("no section can handle its faults; is it the right number?"));
+                }
+            }
+        }
+        diagnostics.sort();
+        (Some(Self { bursts }).filter(|_| diagnostics.errors() == 0), diagnostics)
+    }
+}
+
+/// A line of a simulation's output.
+#[derive(Debug, Clone, PartialEq, Eq)]
+#[non_exhaustive]
+pub enum Line {
+    /// A line of the events file after `> `, or an action.
+    Transcript(String),
+    /// Why, as a comment. There are none unless they are asked for.
+    Trace(String),
+    /// Something that a node would log as a warning.
+    Warning(String),
+}
+
+/// Plays `scenario`, giving each line of output to `print` until that fails. With the script's `source`, it traces.
+pub fn simulate<E>(
+    program: &Arc<Program>,
+    setting: &Setting,
+    scenario: &Scenario,
+    source: Option<&str>,
+    mut print: impl FnMut(Line) -> Result<(), E>,
+) -> Result<(), E> {
+    let named = scenario.bursts.iter().flat_map(|burst| &burst.events).flat_map(|(event, _)| event.entities());
+    let mut world = World::new(program, setting, named);
+    let mut tracer = source.map(Tracer::new);
+    for burst in &scenario.bursts {
+        print(Line::Transcript(format!("> {}", burst.text)))?;
+        let mut wakes = false;
+        for (event, _) in &burst.events {
+            let woke = world.apply(*event);
+            wakes |= woke;
+            if tracer.is_some() {
+                trace::event(*event, woke, &world.database)
+                    .into_iter()
+                    .try_for_each(|line| print(Line::Trace(line)))?;
+            }
+        }
+        while wakes {
+            let run = match &mut tracer {
+                Some(tracer) => world.rint.run_observed(&mut world.database, tracer),
+                None => world.rint.run(&mut world.database),
+            };
+            tracer.iter_mut().flat_map(|tracer| tracer.finish(&run)).try_for_each(|line| print(Line::Trace(line)))?;
+            for line in &run.divided_by_zero {
+                print(Line::Warning(format!("line {line} divides by zero, so its variable keeps its value")))?;
+            }
+            run.steps.iter().try_for_each(|step| print(Line::Transcript(step.action.to_string())))?;
+            wakes = world.rint.paused();
+        }
+    }
+    Ok(())
+}

@@ -1,0 +1,339 @@
+//! Integer constants from C headers.
+//!
+//! This is not a C preprocessor. It follows `#include "..."`, `#define`, `#undef` and simple conditions, and wherever a
+//! constant's value is in doubt, a script that uses the constant is told so.
+
+use std::{
+    collections::{BTreeMap, BTreeSet},
+    path::{Component, Path, PathBuf},
+};
+
+use crate::{
+    diagnostic::{Diagnostic, Diagnostics, Span, brief, nearest},
+    limits,
+};
+
+/// Gives the compiler the headers that a script includes.
+pub trait Includes {
+    /// The decoded text of the file at `path`, or why it cannot be had.
+    fn read(&mut self, path: &Path) -> Result<String, String>;
+}
+
+impl<F: FnMut(&Path) -> Result<String, String>> Includes for F {
+    fn read(&mut self, path: &Path) -> Result<String, String> {
+        self(path)
+    }
+}
+
+/// Whether a C compiler would read a line.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
+enum Reach {
+    Never,
+    /// It depends on a compiler's flags, or on a condition too hard to evaluate here.
+    Perhaps,
+    Surely,
+}
+
+#[derive(Debug)]
+struct Definition {
+    value: String,
+    span: Span,
+    reach: Reach,
+}
+
+/// An open `#if`.
+#[derive(Clone, Copy)]
+struct Condition {
+    /// The reach of the branch being read, those around it included.
+    now: Reach,
+    /// The most that the next branch can have.
+    rest: Reach,
+}
+
+#[derive(Default)]
+pub(super) struct Constants {
+    definitions: BTreeMap<String, Vec<Definition>>,
+    /// Headers being read, each with whether it has shown that it guards against a second inclusion.
+    open: Vec<(PathBuf, bool)>,
+    read: BTreeSet<PathBuf>,
+    bytes: usize,
+    count: usize,
+    /// A header could not be read, so an unknown name is no news.
+    pub(super) incomplete: bool,
+}
+
+impl Constants {
+    /// Reads the header that `span` calls `name`.
+    pub(super) fn include(&mut self, name: &str, span: Span, includes: &mut dyn Includes, out: &mut Diagnostics) {
+        self.include_with(name, span, Reach::Surely, includes, out);
+    }
+
+    fn include_with(
+        &mut self,
+        name: &str,
+        span: Span,
+        reach: Reach,
+        includes: &mut dyn Includes,
+        out: &mut Diagnostics,
+    ) {
+        let path = beside(out.path(span.file), name);
+        if path.extension().is_some_and(|extension| extension == "ariel") || path == beside(out.path(0), "") {
+            let refusal = Diagnostic::error("include", span, "a script cannot include a script");
+            return out.push(refusal.help("INCLUDE reads `#define` constants from a C header, and nothing else"));
+        }
+        if let Some(first) = self.open.iter().position(|(open, _)| *open == path) {
+            if !self.open[first..].iter().any(|(_, guarded)| *guarded) {
+                let cycle: Vec<_> = self.open[first..].iter().map(|(path, _)| path.display().to_string()).collect();
+                let message = format!("headers include each other in a cycle: {} -> {}", cycle.join(" -> "), cycle[0]);
+                out.push(Diagnostic::error("include", span, message).help("remove this line, or add an include guard"));
+            }
+            return;
+        }
+        if !self.read.insert(path.clone()) {
+            return;
+        }
+        if self.open.len() >= limits::INCLUDE_DEPTH {
+            return out.push(Diagnostic::limit(span, "headers inside headers", limits::INCLUDE_DEPTH));
+        }
+        if self.read.len() > limits::INCLUDES {
+            return out.push(Diagnostic::limit(span, "headers", limits::INCLUDES));
+        }
+        let text = match includes.read(&path) {
+            Ok(text) => text,
+            Err(why) => {
+                let message = format!("cannot include `{}`: {why}", path.display());
+                // A header may count on a compiler's search path for headers that the script does not need.
+                let diagnostic = if self.open.is_empty() { Diagnostic::error } else { Diagnostic::warning };
+                self.incomplete |= self.open.is_empty();
+                return out
+                    .push(diagnostic("include", span, message).help("a relative path starts at this file's folder"));
+            }
+        };
+        self.bytes += text.len();
+        if self.bytes > limits::SOURCE_BYTES {
+            return out.push(Diagnostic::limit(
+                span,
+                "bytes in headers",
+                format_args!("{} MiB", limits::SOURCE_BYTES >> 20),
+            ));
+        }
+        let (file, _) = out.add_file(&path, &text);
+        self.open.push((path, false));
+        self.scan(file, &blank_comments(&text), reach, includes, out);
+        self.open.pop();
+    }
+
+    fn scan(&mut self, file: u32, text: &str, outer: Reach, includes: &mut dyn Includes, out: &mut Diagnostics) {
+        let mut conditions: Vec<Condition> = Vec::new();
+        let span_of = |part: &str| {
+            let start = part.as_ptr() as usize - text.as_ptr() as usize;
+            Span::new(file, start..start + part.len())
+        };
+        for line in text.lines().filter_map(|line| line.trim().strip_prefix('#')) {
+            let (directive, rest) = split_name(line.trim_start());
+            let argument = rest.trim();
+            let reach = conditions.last().map_or(outer, |condition| condition.now);
+            match directive {
+                _ if out.abandoned() => return,
+                "if" | "ifdef" | "ifndef" => {
+                    conditions.push(Condition { now: reach, rest: reach });
+                    self.branch(directive, argument, &mut conditions);
+                }
+                "elif" | "else" => self.branch(directive, argument, &mut conditions),
+                "endif" => drop(conditions.pop()),
+                _ if reach == Reach::Never => {}
+                "pragma" if argument == "once" => self.mark_guarded(),
+                "undef" if reach == Reach::Surely => drop(self.definitions.remove(argument)),
+                "include" => {
+                    if let Some(name) = argument.strip_prefix(['"', '“']).and_then(|rest| rest.split(['"', '”']).next())
+                    {
+                        self.include_with(name, span_of(argument), reach, includes, out);
+                    }
+                }
+                "define" => {
+                    let (name, value) = split_name(argument);
+                    self.count += 1;
+                    if self.count > limits::CONSTANTS {
+                        return out.push(Diagnostic::limit(span_of(argument), "constants", limits::CONSTANTS));
+                    }
+                    if !conditions.is_empty() {
+                        self.mark_guarded();
+                    }
+                    // A parenthesis straight after the name makes it a macro with parameters.
+                    let value = if value.starts_with('(') { argument } else { value.trim() };
+                    let definitions = self.definitions.entry(name.to_owned()).or_default();
+                    // Two that differ are enough to report the conflict.
+                    let alike = definitions.iter().filter(|other| other.reach == reach);
+                    if alike.clone().count() < 8 && alike.clone().all(|other| other.value != value) {
+                        definitions.push(Definition { value: value.to_owned(), span: span_of(argument), reach });
+                    }
+                }
+                _ => {}
+            }
+        }
+    }
+
+    fn mark_guarded(&mut self) {
+        if let Some((_, guarded)) = self.open.last_mut() {
+            *guarded = true;
+        }
+    }
+
+    /// Enters the next branch of the innermost `#if`.
+    fn branch(&self, directive: &str, argument: &str, conditions: &mut [Condition]) {
+        let Some(condition) = conditions.last_mut() else { return };
+        let (taken, passed) = match directive {
+            "ifdef" => self.defined(argument),
+            "ifndef" => swap(self.defined(argument)),
+            "else" => (Reach::Surely, Reach::Never),
+            _ => self.truth(argument),
+        };
+        *condition = Condition { now: condition.rest.min(taken), rest: condition.rest.min(passed) };
+    }
+
+    /// The reach of the branches for "`name` is defined" and for its opposite.
+    fn defined(&self, name: &str) -> (Reach, Reach) {
+        match self.definitions.get(name).and_then(|all| all.iter().map(|definition| definition.reach).max()) {
+            Some(Reach::Surely) => (Reach::Surely, Reach::Never),
+            Some(_) => (Reach::Perhaps, Reach::Perhaps),
+            // Undefined for all that we can see, though a compiler's flag may define it.
+            None => (Reach::Perhaps, Reach::Surely),
+        }
+    }
+
+    fn truth(&self, condition: &str) -> (Reach, Reach) {
+        let (negated, condition) = condition.strip_prefix('!').map_or((false, condition), |rest| (true, rest));
+        let condition = unparenthesised(condition);
+        let is_name = |text: &str| split_name(text).1.is_empty();
+        let truth = match condition.strip_prefix("defined").map(unparenthesised) {
+            Some(name) if is_name(name) => self.defined(name),
+            _ => match self.evaluate(condition, Span::default()) {
+                Ok((0, None)) => (Reach::Never, Reach::Surely),
+                Ok((_, None)) => (Reach::Surely, Reach::Never),
+                _ => (Reach::Perhaps, Reach::Perhaps),
+            },
+        };
+        if negated { swap(truth) } else { truth }
+    }
+
+    /// The value of `{name}` at `span`, with a warning if a C compiler might not see its definition.
+    pub(super) fn value(&self, name: &str, span: Span) -> Result<(i64, Option<Diagnostic>), Diagnostic> {
+        if self.definitions.contains_key(name) {
+            return self.evaluate(name, span);
+        }
+        let unknown = Diagnostic::error("unknown-constant", span, format!("`{}` is not defined", brief(name)));
+        Err(match nearest(name, self.definitions.keys().map(String::as_str)) {
+            Some(near) => unknown
+                .related(self.definitions[near][0].span, "the nearest name")
+                .help(format!("did you mean `{{{near}}}`?")),
+            None => unknown.help(format!("put `#define {} <number>` in a C header, and INCLUDE it above", brief(name))),
+        })
+    }
+
+    fn evaluate<'a>(&'a self, mut text: &'a str, span: Span) -> Result<(i64, Option<Diagnostic>), Diagnostic> {
+        let (name, mut negative, mut doubt, mut place) = (brief(text), false, None, span);
+        let unusable = |place, why: &str| {
+            Diagnostic::error("bad-constant", place, format!("`{name}` {why}")).related(span, "it is used here")
+        };
+        for _ in 0..limits::NESTING {
+            text = unparenthesised(text);
+            if let Some(rest) = text.strip_prefix(['-', '+']) {
+                negative ^= text.starts_with('-');
+                text = rest;
+            } else if let Some(all) = self.definitions.get(text) {
+                let reach = all.iter().map(|definition| definition.reach).max();
+                let mut best = all.iter().filter(|definition| Some(definition.reach) == reach);
+                let Some(definition) = best.next() else { break };
+                let literal = |definition: &Definition| c_integer(unparenthesised(&definition.value));
+                if let Some(other) =
+                    best.find(|other| literal(other).is_none() || literal(other) != literal(definition))
+                {
+                    let conflict = Diagnostic::error("bad-constant", other.span, format!("`{text}` has two values"));
+                    return Err(conflict.related(definition.span, "the other").help("leave one definition of it"));
+                }
+                if definition.reach == Reach::Perhaps {
+                    let message = format!("`{text}` is defined under a condition that may be false");
+                    let warning = Diagnostic::warning("conditional-constant", span, message);
+                    doubt = Some(
+                        warning.related(definition.span, "this value is used").help("define it outside any `#if`"),
+                    );
+                }
+                (text, place) = (&definition.value, definition.span);
+            } else {
+                let help = "a constant is a decimal, octal or hexadecimal integer, or the name of another";
+                let magnitude = c_integer(text).ok_or_else(|| unusable(place, "is not an integer").help(help))?;
+                let value = i64::try_from(if negative { -magnitude } else { magnitude });
+                let too_large = |_| unusable(place, "is too large").help("numbers have 64 bits, with a sign");
+                return Ok((value.map_err(too_large)?, doubt));
+            }
+        }
+        Err(unusable(place, "is defined in terms of itself").help("give it a number"))
+    }
+}
+
+fn swap((first, second): (Reach, Reach)) -> (Reach, Reach) {
+    (second, first)
+}
+
+/// `name` as seen from the folder of `file`. Of an empty name, `file` itself in the same normal form.
+fn beside(file: &Path, name: &str) -> PathBuf {
+    let joined = if name.is_empty() { file.to_owned() } else { file.with_file_name("").join(name.replace('\\', "/")) };
+    joined.components().filter(|component| *component != Component::CurDir).collect()
+}
+
+fn split_name(text: &str) -> (&str, &str) {
+    text.split_at(text.find(|c: char| !c.is_alphanumeric() && c != '_').unwrap_or(text.len()))
+}
+
+fn unparenthesised(mut text: &str) -> &str {
+    text = text.trim();
+    while let Some(inner) = text.strip_prefix('(').and_then(|rest| rest.strip_suffix(')')) {
+        text = inner.trim();
+    }
+    text
+}
+
+fn c_integer(text: &str) -> Option<i128> {
+    let text = text.trim_end_matches(['u', 'U', 'l', 'L']);
+    let (radix, digits) = match text.as_bytes() {
+        [b'0', b'x' | b'X', ..] => (16, &text[2..]),
+        [b'0', b'b' | b'B', ..] => (2, &text[2..]),
+        [b'0', _, ..] => (8, text),
+        _ => (10, text),
+    };
+    i128::from_str_radix(digits, radix).ok().filter(|_| !digits.starts_with(['+', '-']))
+}
+
+/// `text` with comments and line continuations turned into spaces, byte for byte, so that places in it stay the same.
+fn blank_comments(text: &str) -> String {
+    #[derive(Clone, Copy, PartialEq)]
+    enum Inside {
+        Code,
+        Quote(u8),
+        LineComment,
+        BlockComment,
+    }
+    let mut bytes = text.as_bytes().to_vec();
+    let (mut inside, mut at) = (Inside::Code, 0);
+    while at < bytes.len() {
+        let (next, len, blank) = match (inside, &bytes[at..]) {
+            (_, [b'\\', b'\n', ..]) => (inside, 2, true),
+            (Inside::BlockComment, [b'*', b'/', ..]) => (Inside::Code, 2, true),
+            (Inside::BlockComment, _) => (inside, 1, true),
+            (_, [b'\n', ..]) => (Inside::Code, 1, false),
+            (Inside::LineComment, _) => (inside, 1, true),
+            (Inside::Code, [b'/', b'*', ..]) => (Inside::BlockComment, 2, true),
+            (Inside::Code, [b'/', b'/', ..]) => (Inside::LineComment, 2, true),
+            (Inside::Code, [quote @ (b'"' | b'\''), ..]) => (Inside::Quote(*quote), 1, false),
+            (Inside::Quote(_), [b'\\', _, ..]) => (inside, 2, false),
+            (Inside::Quote(open), [close, ..]) if open == *close => (Inside::Code, 1, false),
+            _ => (inside, 1, false),
+        };
+        if blank {
+            bytes[at..at + len].fill(b' ');
+        }
+        (inside, at) = (next, at + len);
+    }
+    // Comments begin and end at ASCII, so only whole characters were replaced.
+    String::from_utf8(bytes).unwrap_or_default()
+}

@@ -1,0 +1,15 @@
+//! From text to a syntax tree.
+
+pub(crate) mod ast;
+mod declarations;
+mod events;
+mod guards;
+mod header;
+mod lexer;
+mod parser;
+mod sections;
+mod tools;
+mod values;
+
+pub use header::Includes;
+pub(crate) use parser::Parser;
