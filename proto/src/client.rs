@@ -1,0 +1,120 @@
+//! Reaching a broker.
+
+use std::{error::Error, fmt, net::IpAddr, time::Duration};
+
+use tonic::{
+    Request, Status,
+    metadata::{Ascii, MetadataValue},
+    service::{Interceptor, interceptor::InterceptedService},
+    transport::{Channel, Endpoint, Uri},
+};
+
+/// How often an idle connection is tried, at both ends. gRPC does not do it unless asked.
+pub const KEEPALIVE_INTERVAL: Duration = Duration::from_secs(2);
+/// How long a connection may leave that unanswered before it counts as lost.
+pub const KEEPALIVE_TIMEOUT: Duration = Duration::from_secs(3);
+
+/// A connection that presents a token with each call.
+pub type Connection = InterceptedService<Channel, Bearer>;
+
+/// Where a broker listens.
+#[derive(Debug, Clone, PartialEq, Eq)]
+pub struct BrokerUrl(Uri);
+
+impl std::str::FromStr for BrokerUrl {
+    type Err = String;
+
+    fn from_str(text: &str) -> Result<Self, String> {
+        let wrong = |why: &str| format!("`{}` {why}; write it as in http://127.0.0.1:7400", text.escape_debug());
+        let uri: Uri = text.parse().map_err(|_| wrong("is not a URL"))?;
+        match (uri.scheme_str(), uri.authority()) {
+            (Some("https"), _) => Err(wrong("asks for TLS, which this release does not have")),
+            (Some("http"), Some(authority)) if !authority.host().is_empty() && uri.path() == "/" => {
+                let valid = authority.as_str() == authority.host() || authority.port_u16().is_some();
+                if valid { Ok(Self(uri)) } else { Err(wrong("has no valid port")) }
+            }
+            _ => Err(wrong("is not a broker's URL")),
+        }
+    }
+}
+
+impl fmt::Display for BrokerUrl {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str(self.0.to_string().trim_end_matches('/'))
+    }
+}
+
+impl BrokerUrl {
+    /// Refuses a URL to which the token would cross a network in the clear, unless that is `insecure`ly accepted.
+    pub fn check_private(&self, insecure: bool) -> Result<(), String> {
+        let host = self.0.host().unwrap_or_default().trim_matches(['[', ']']);
+        if insecure || host.eq_ignore_ascii_case("localhost") || host.parse().is_ok_and(|ip: IpAddr| ip.is_loopback()) {
+            return Ok(());
+        }
+        Err(format!(
+            "the token would go to {self} unencrypted; reach the broker through a tunnel on loopback, or pass --insecure"
+        ))
+    }
+
+    /// Connects. The error is the root cause, in words.
+    pub async fn connect(&self, token: &str) -> Result<Connection, String> {
+        let mut bearer: MetadataValue<Ascii> =
+            format!("Bearer {token}").parse().map_err(|_| "the token is not printable ASCII".to_owned())?;
+        bearer.set_sensitive(true);
+        let endpoint = Endpoint::from(self.0.clone())
+            .connect_timeout(KEEPALIVE_TIMEOUT)
+            .http2_keep_alive_interval(KEEPALIVE_INTERVAL)
+            .keep_alive_timeout(KEEPALIVE_TIMEOUT)
+            .keep_alive_while_idle(true);
+        let channel = endpoint.connect().await.map_err(|error| root_cause(&error))?;
+        Ok(InterceptedService::new(channel, Bearer(bearer)))
+    }
+}
+
+/// Adds the token to each call.
+#[derive(Debug, Clone)]
+pub struct Bearer(MetadataValue<Ascii>);
+
+impl Interceptor for Bearer {
+    fn call(&mut self, mut request: Request<()>) -> Result<Request<()>, Status> {
+        request.metadata_mut().insert("authorization", self.0.clone());
+        Ok(request)
+    }
+}
+
+/// What a failed call has to tell a person: the broker's own words, or what happened to the connection.
+pub fn explain(status: &Status) -> String {
+    match (status.source(), status.code()) {
+        (Some(source), _) => format!("the connection failed ({})", root_cause(source)),
+        (None, tonic::Code::Unimplemented) => {
+            "what answers there is not an rcode broker, or is an older one".to_owned()
+        }
+        (None, _) => status.message().to_owned(),
+    }
+}
+
+fn root_cause(error: &(dyn Error + 'static)) -> String {
+    let root = std::iter::successors(Some(error), |error| (*error).source()).last().unwrap_or(error).to_string();
+    root.split(" (os error").next().unwrap_or_default().to_lowercase()
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn only_loopback_is_private() {
+        let private = |url: &str| url.parse::<BrokerUrl>().unwrap().check_private(false).is_ok();
+        assert!(private("http://127.0.0.1:7400") && private("http://localhost:1/") && private("http://[::1]:7400"));
+        assert!(!private("http://broker.example:7400") && !private("http://127.0.0.1.example"));
+    }
+
+    #[test]
+    fn other_urls_are_refused() {
+        for url in
+            ["", "127.0.0.1:7400", "https://localhost:1", "http://localhost:99999", "http://localhost:1/x", "ftp://x"]
+        {
+            assert!(url.parse::<BrokerUrl>().is_err(), "{url}");
+        }
+    }
+}

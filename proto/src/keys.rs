@@ -1,0 +1,133 @@
+//! Ed25519 keys in the PEM files that OpenSSL also reads and writes.
+
+use std::fmt;
+
+use ed25519_dalek::{
+    Signature, Signer, VerifyingKey,
+    pkcs8::{
+        DecodePrivateKey, DecodePublicKey, EncodePrivateKey, EncodePublicKey, KeypairBytes, spki::der::pem::LineEnding,
+    },
+};
+
+/// Why a text is not the key that was wanted.
+#[derive(Debug, Clone, PartialEq, Eq, thiserror::Error)]
+#[error("{0}")]
+pub struct KeyError(&'static str);
+
+/// A publisher's private key.
+#[derive(Debug)]
+pub struct SigningKey(ed25519_dalek::SigningKey);
+
+/// A publisher's public key. It is shown as the start of its bytes in hexadecimal.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub struct PublicKey(VerifyingKey);
+
+impl SigningKey {
+    /// A new key from the system's randomness.
+    pub fn generate() -> Result<Self, KeyError> {
+        let mut seed = [0; 32];
+        getrandom::fill(&mut seed).map_err(|_| KeyError("the system gives no random numbers"))?;
+        Ok(Self(ed25519_dalek::SigningKey::from_bytes(&seed)))
+    }
+
+    /// Reads a PKCS#8 key.
+    pub fn from_pem(text: &str) -> Result<Self, KeyError> {
+        ed25519_dalek::SigningKey::from_pkcs8_pem(&pem_block(text, "PRIVATE KEY")).map(Self).map_err(|_| {
+            KeyError(if text.contains("BEGIN PUBLIC KEY") {
+                "this is a public key; signing takes the private one, the .key file"
+            } else if text.contains("ENCRYPTED") {
+                "this key is encrypted; `openssl pkey` writes a plain copy"
+            } else {
+                "this is not an Ed25519 private key in PKCS#8 PEM; `rcode keygen` makes one"
+            })
+        })
+    }
+
+    /// The key as PKCS#8 version 1, without its public half: OpenSSL 3.0 does not read version 2.
+    pub fn to_pem(&self) -> String {
+        let bare = KeypairBytes { secret_key: self.0.to_bytes(), public_key: None };
+        bare.to_pkcs8_pem(LineEnding::LF).expect("32 bytes always encode").to_string()
+    }
+
+    /// Its public half.
+    pub fn public(&self) -> PublicKey {
+        PublicKey(self.0.verifying_key())
+    }
+
+    pub(crate) fn sign(&self, message: &[u8]) -> [u8; 64] {
+        self.0.sign(message).to_bytes()
+    }
+}
+
+impl PublicKey {
+    /// Reads a public key.
+    pub fn from_pem(text: &str) -> Result<Self, KeyError> {
+        match VerifyingKey::from_public_key_pem(&pem_block(text, "PUBLIC KEY")) {
+            Ok(key) if key.is_weak() => {
+                Err(KeyError("this key is weak: anyone can sign for it; `rcode keygen` makes a good one"))
+            }
+            Ok(key) => Ok(Self(key)),
+            Err(_) if text.contains("PRIVATE KEY") => {
+                Err(KeyError("this is a private key, which only its publisher should hold; name the .pub file"))
+            }
+            Err(_) => Err(KeyError("this is not an Ed25519 public key in PEM; `rcode keygen` makes one")),
+        }
+    }
+
+    /// The content of its `.pub` file.
+    pub fn to_pem(&self) -> String {
+        self.0.to_public_key_pem(LineEnding::LF).expect("32 bytes always encode")
+    }
+
+    pub(crate) fn as_bytes(&self) -> &[u8; 32] {
+        self.0.as_bytes()
+    }
+
+    pub(crate) fn signed(&self, message: &[u8], signature: &[u8]) -> bool {
+        Signature::from_slice(signature).is_ok_and(|signature| self.0.verify_strict(message, &signature).is_ok())
+    }
+}
+
+impl fmt::Display for PublicKey {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str(&fingerprint(self.as_bytes()))
+    }
+}
+
+pub(crate) fn fingerprint(key: &[u8]) -> String {
+    hex::encode(&key[..key.len().min(8)])
+}
+
+/// The block with this label, without the blanks and remarks that copying and `openssl -text` put around it.
+fn pem_block(text: &str, label: &str) -> String {
+    let (begin, end) = (format!("-----BEGIN {label}-----"), format!("-----END {label}-----"));
+    let body = text.split_once(&begin).and_then(|(_, rest)| rest.split_once(&end)).map_or("", |(body, _)| body);
+    format!("{begin}\n{}\n{end}\n", body.split_whitespace().collect::<Vec<_>>().join("\n"))
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn keys_are_written_as_openssl_writes_them() {
+        let key = SigningKey::generate().unwrap();
+        // These prefixes are the fixed DER headers of RFC 8410; PKCS#8 version 2 has another.
+        assert!(key.to_pem().starts_with("-----BEGIN PRIVATE KEY-----\nMC4CAQAwBQYDK2VwBCIEI"));
+        assert!(key.public().to_pem().starts_with("-----BEGIN PUBLIC KEY-----\nMCowBQYDK2VwAyEA"));
+        let untidy = |pem: String| format!("my key\n  {}\n\n", pem.replace('\n', " \r\n  "));
+        assert_eq!(SigningKey::from_pem(&untidy(key.to_pem())).unwrap().public(), key.public());
+        assert_eq!(PublicKey::from_pem(&untidy(key.public().to_pem())).unwrap(), key.public());
+    }
+
+    #[test]
+    fn the_wrong_half_and_weak_keys_are_named() {
+        let key = SigningKey::generate().unwrap();
+        assert!(SigningKey::from_pem(&key.public().to_pem()).unwrap_err().0.contains("is a public key"));
+        assert!(PublicKey::from_pem(&key.to_pem()).unwrap_err().0.contains("is a private key"));
+        let mut identity = [0; 32];
+        identity[0] = 1;
+        let weak = PublicKey(VerifyingKey::from_bytes(&identity).unwrap());
+        assert!(PublicKey::from_pem(&weak.to_pem()).unwrap_err().0.contains("weak"));
+    }
+}
