@@ -1,0 +1,145 @@
+use std::{collections::VecDeque, sync::Arc};
+
+use rcode_proto::{Applet, v1::node_message::Message};
+
+use super::*;
+use crate::catalog::{Candidate, Published, Target};
+
+fn candidate(name: &str, task: u32) -> Candidate {
+    let source = format!("IF [ FAULTY T{task} ] THEN RESTART T{task} FI");
+    let program = rcode_ariel::compile("a".as_ref(), &source, &mut |_: &_| Err(String::new())).program.unwrap();
+    let content =
+        v1::AppletContent { name: name.into(), version: 1, rcode_version: 1, rcode: program.encode().into(), source };
+    let applet = Ok(Arc::new(Published { applet: Applet::seal(&content, None).unwrap(), program }));
+    Candidate { name: name.into(), version: Some(1), applet }
+}
+
+fn targets(list: Vec<Candidate>) -> Targets {
+    let target = Target { lists: [("*".to_owned(), list)].into(), ..Target::default() };
+    Targets { environments: [("plant".to_owned(), target)].into(), problems: Vec::new() }
+}
+
+fn offer(incarnation: u64, applet: Option<v1::AppletRef>) -> v1::Offer {
+    let status = v1::NodeStatus {
+        app: "app".into(),
+        environment: "plant".into(),
+        cluster: "c".into(),
+        applet,
+        ..Default::default()
+    };
+    let tasks = vec![v1::Placement { task: 1, node: 0 }];
+    v1::Offer {
+        status: Some(status),
+        incarnation,
+        rcode_versions: vec![1],
+        nodes: vec![0],
+        tasks,
+        ..Default::default()
+    }
+}
+
+fn sent(fleet: &mut Fleet) -> Vec<v1::Assignment> {
+    fleet
+        .take_outputs()
+        .into_iter()
+        .filter_map(|output| if let Output::Assign(_, sent) = output { Some(sent) } else { None })
+        .collect()
+}
+
+fn nack(number: u64, passing: bool) -> Message {
+    Message::Nack(v1::Nack { number, reason: "no".into(), passing })
+}
+
+#[test]
+fn the_list_is_tried_in_order_and_each_reason_is_kept() {
+    let (mut fleet, now) = (Fleet::default(), Instant::now());
+    fleet.set_targets(targets(vec![candidate("misfit", 9), candidate("first", 1), candidate("second", 1)]), now);
+    let id = fleet.connect(offer(1, None), now).unwrap();
+    assert_eq!(sent(&mut fleet)[0].applet.as_ref().unwrap().name, "first");
+    fleet.receive(id, nack(1, false), now);
+    assert_eq!(sent(&mut fleet)[0].applet.as_ref().unwrap().name, "second");
+    fleet.receive(id, nack(2, false), now);
+    fleet.tick(now + Duration::from_secs(3600));
+    assert!(sent(&mut fleet).is_empty() && fleet.settled("plant"));
+    let reasons: Vec<_> = fleet.status().nodes[0].passed_over.iter().map(|passed| passed.reason.clone()).collect();
+    assert_eq!(reasons, ["it needs T9, which the cluster file lacks", "refused: no", "refused: no"]);
+}
+
+#[test]
+fn a_passing_failure_is_retried_ever_more_slowly() {
+    let (mut fleet, mut now) = (Fleet::default(), Instant::now());
+    fleet.set_targets(targets(vec![candidate("only", 1)]), now);
+    let id = fleet.connect(offer(1, None), now).unwrap();
+    let mut waits = Vec::new();
+    for _ in 0..7 {
+        let number = sent(&mut fleet)[0].number;
+        fleet.receive(id, nack(number, true), now);
+        assert!(sent(&mut fleet).is_empty() && !fleet.settled("plant"));
+        let next = fleet.next_tick().unwrap();
+        waits.push((next - now).as_millis());
+        now = next;
+        fleet.tick(now);
+    }
+    assert_eq!(waits, [200, 400, 800, 1600, 3200, 5000, 5000]);
+}
+
+#[test]
+fn a_node_is_listed_once_however_it_comes_back() {
+    let (mut fleet, now) = (Fleet::default(), Instant::now());
+    let silent = fleet.connect(offer(1, None), now).unwrap();
+    let again = fleet.connect(offer(1, None), now).unwrap();
+    assert_eq!(fleet.take_outputs(), [Output::Close(silent)]);
+    let restarted = fleet.connect(offer(2, None), now).unwrap();
+    fleet.disconnect(again, now);
+    fleet.disconnect(restarted, now);
+    assert_eq!(fleet.status().nodes.iter().map(|node| node.connected).collect::<Vec<_>>(), [false]);
+    fleet.tick(now + REMEMBER);
+    assert!(fleet.status().nodes.is_empty() && fleet.by_identity.is_empty());
+}
+
+/// Switches, reconnections and failures in any order, over a stream that delays both ways.
+#[test]
+fn a_node_ends_on_the_first_applet_that_it_accepts() {
+    let pool = ["a", "b", "c", "refused"].map(|name| candidate(name, 1));
+    for seed in 0..500 {
+        let mut random = fastrand::Rng::with_seed(seed);
+        let (mut fleet, mut now) = (Fleet::default(), Instant::now());
+        let mut id = fleet.connect(offer(1, None), now).unwrap();
+        let (mut down, mut up) = (VecDeque::<v1::Assignment>::new(), VecDeque::new());
+        let (mut running, mut list) = (None, Vec::new());
+        for step in 0..600 {
+            let stormy = step < 200;
+            now += Duration::from_millis(100);
+            fleet.tick(now);
+            match random.u8(..10) {
+                0 if stormy => {
+                    list = random.choose_multiple(pool.iter().cloned(), 2);
+                    random.shuffle(&mut list);
+                    fleet.set_targets(targets(list.clone()), now);
+                }
+                1 if stormy => {
+                    fleet.take_outputs();
+                    id = fleet.connect(offer(1, running.clone()), now).unwrap();
+                    (down, up) = Default::default();
+                }
+                2..6 => match down.pop_front() {
+                    Some(sent) if sent.applet.as_ref().unwrap().name == "refused" => {
+                        up.push_back(nack(sent.number, false))
+                    }
+                    Some(sent) if stormy && random.bool() => up.push_back(nack(sent.number, true)),
+                    Some(sent) => {
+                        running = sent.applet;
+                        up.push_back(Message::Status(v1::NodeStatus { applet: running.clone(), ..Default::default() }));
+                        up.push_back(Message::Ack(v1::Ack { number: sent.number }));
+                    }
+                    None => {}
+                },
+                _ => up.pop_front().into_iter().for_each(|message| fleet.receive(id, message, now)),
+            }
+            down.extend(sent(&mut fleet));
+        }
+        let expected = list.iter().map(|candidate| candidate.name.clone()).find(|name| name != "refused");
+        assert_eq!(running.map(|applet| applet.name), expected, "seed {seed}");
+        assert!(fleet.settled("plant") && down.is_empty() && up.is_empty(), "seed {seed}");
+    }
+}
