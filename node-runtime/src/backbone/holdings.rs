@@ -1,0 +1,267 @@
+//! One node's side of a swap: getting the applets that the ledger names, voting on them, and putting them in force.
+
+use std::{collections::VecDeque, sync::Arc, time::Duration};
+
+use rcode_ariel::NodeId;
+use rcode_proto::{Digest, MAX_APPLET_BYTES};
+
+use super::{
+    Output,
+    ledger::InForce,
+    message::{AppletReport, Body, Chunk},
+    station::Station,
+    timer::Timer,
+};
+use crate::applet::{AppletId, Refusal, Standing, Verified};
+
+/// Applets kept ready besides the one in force, and refusals remembered.
+const KEPT: usize = 4;
+/// Small enough that signs of life never wait long behind one.
+const CHUNK_BYTES: usize = 24 << 10;
+const FETCH_RETRY: Duration = Duration::from_millis(200);
+const REQUEST_TIMEOUT: Duration = Duration::from_secs(10);
+
+pub(super) struct Holdings {
+    standing: Standing,
+    /// Verified and stored, newest last.
+    staged: VecDeque<Arc<Verified>>,
+    refused: VecDeque<(Digest, Refusal)>,
+    request: Option<Request>,
+    requests: u64,
+    /// The applet in force in place of which it has already asked for its own.
+    insisted: Option<(Digest, u64)>,
+    /// The applet in force whose refusal it has logged.
+    complained: Option<Digest>,
+    vote: Option<(u64, Result<(), Refusal>)>,
+    download: Option<Download>,
+}
+
+struct Request {
+    number: u64,
+    applet: Arc<Verified>,
+    /// The broker waits for the answer.
+    assigned: bool,
+}
+
+struct Download {
+    digest: Digest,
+    bytes: Vec<u8>,
+    /// Counts the peers that were asked.
+    tries: usize,
+    examining: bool,
+}
+
+impl Holdings {
+    pub(super) fn new(standing: Standing) -> Self {
+        let (staged, refused) = Default::default();
+        Self {
+            standing,
+            staged,
+            refused,
+            request: None,
+            requests: 0,
+            insisted: None,
+            complained: None,
+            vote: None,
+            download: None,
+        }
+    }
+
+    pub(super) fn standing(&self) -> &Standing {
+        &self.standing
+    }
+
+    pub(super) fn report(&self) -> AppletReport {
+        AppletReport {
+            holds: self.standing.id().cloned(),
+            generation: self.standing.generation,
+            request: self.request.as_ref().map(|request| (request.number, request.applet.id.clone())),
+            vote: self.vote.clone(),
+        }
+    }
+
+    pub(super) fn find(&self, digest: &Digest) -> Option<&Arc<Verified>> {
+        let requested = self.request.as_ref().map(|request| &request.applet);
+        self.standing.applet.iter().chain(&self.staged).chain(requested).find(|applet| applet.id.digest == *digest)
+    }
+
+    /// The applet, or why this node refuses it; nothing if it has yet to see it.
+    fn verdict(&self, id: &AppletId) -> Option<Result<Arc<Verified>, Refusal>> {
+        // Before the floor is trusted to refuse it, its name and version need no proof: a lie would only refuse more.
+        if let Err(refusal) = self.standing.admits(id) {
+            return Some(Err(refusal));
+        }
+        let refusal =
+            || self.refused.iter().find(|(digest, _)| *digest == id.digest).map(|(_, refusal)| Err(refusal.clone()));
+        self.find(&id.digest).filter(|applet| applet.id == *id).cloned().map(Ok).or_else(refusal)
+    }
+
+    fn stage(&mut self, applet: Arc<Verified>) {
+        self.refused.retain(|(digest, _)| *digest != applet.id.digest);
+        self.staged.retain(|staged| staged.id != applet.id);
+        self.staged.drain(..self.staged.len().saturating_sub(KEPT - 1));
+        self.staged.push_back(applet);
+    }
+}
+
+impl Station {
+    /// The broker has assigned `applet`, which is verified and stored.
+    pub(super) fn assigned(&mut self, applet: Arc<Verified>) {
+        let in_force = self.ledger.head().applet.as_ref().is_none_or(|in_force| in_force.id == applet.id);
+        let runs = in_force && self.holdings.standing.id() == Some(&applet.id) && self.ledger.head().proposal.is_none();
+        self.holdings.request = None;
+        match self.holdings.standing.admits(&applet.id) {
+            Ok(()) if !runs => self.request(applet, true),
+            outcome => self.outputs.push(Output::Answer(applet.id.digest, outcome)),
+        }
+    }
+
+    fn request(&mut self, applet: Arc<Verified>, assigned: bool) {
+        // The clock keeps the numbers growing through a revival.
+        self.holdings.requests = (self.holdings.requests + 1).max(self.now.0);
+        self.holdings.stage(Arc::clone(&applet));
+        self.holdings.request = Some(Request { number: self.holdings.requests, applet, assigned });
+        self.once(Timer::Request, REQUEST_TIMEOUT);
+    }
+
+    fn answer(&mut self, outcome: Result<(), Refusal>) {
+        self.tom.delete(Timer::Request);
+        if let Some(request) = self.holdings.request.take().filter(|request| request.assigned) {
+            self.outputs.push(Output::Answer(request.applet.id.digest, outcome));
+        }
+    }
+
+    /// The file that a peer sent has been checked.
+    pub(super) fn examined(&mut self, digest: Digest, outcome: Result<Arc<Verified>, Refusal>) {
+        self.holdings.download.take_if(|download| download.digest == digest);
+        let other = || Refusal::passing("a peer sent another applet in its place");
+        match outcome.and_then(|applet| Some(applet).filter(|applet| applet.id.digest == digest).ok_or_else(other)) {
+            Ok(applet) => self.holdings.stage(applet),
+            Err(refusal) => {
+                if refusal.passing {
+                    self.once(Timer::Forgive, FETCH_RETRY);
+                }
+                let refused = &mut self.holdings.refused;
+                refused.drain(..refused.len().saturating_sub(KEPT - 1));
+                refused.push_back((digest, refusal));
+            }
+        }
+    }
+
+    pub(super) fn holdings_timer(&mut self, timer: Timer) {
+        match timer {
+            Timer::Forgive => self.holdings.refused.retain(|(_, refusal)| !refusal.passing),
+            Timer::Request => self.answer(Err(Refusal::passing(match self.ledger.head().pause {
+                Some(_) => "a recovery run is in a PAUSE, and ends under the applet that it began with",
+                None => "the cluster did not agree on it in time; see whether it has a manager",
+            }))),
+            _ => {}
+        }
+    }
+
+    /// Does this node's part for the applet in force and the proposal that the ledger shows.
+    pub(super) fn follow_applets(&mut self) {
+        let (in_force, proposal) = (self.ledger.head().applet.clone(), self.ledger.head().proposal.clone());
+        let entry = self.ledger.nodes().get(&self.me).filter(|entry| entry.incarnation == Some(self.incarnation));
+        let decided =
+            entry.filter(|entry| self.holdings.request.as_ref().is_some_and(|request| request.number <= entry.served));
+        let outcome = decided.map(|entry| entry.declined.clone().map_or(Ok(()), Err));
+        let insisting = outcome.is_none() && self.holdings.request.as_ref().is_some_and(|request| !request.assigned);
+        let mut wanted = if insisting { None } else { self.adopt(in_force.as_ref()) };
+        // After the activation, so that whoever acts on the answer finds it done.
+        if let Some(outcome) = outcome {
+            self.answer(outcome);
+        }
+        self.holdings.vote.take_if(|(number, _)| proposal.as_ref().is_none_or(|proposal| proposal.number != *number));
+        if let Some(proposal) = proposal {
+            self.holdings.vote =
+                self.holdings.verdict(&proposal.id).map(|verdict| (proposal.number, verdict.map(drop)));
+            if self.holdings.vote.is_none() {
+                wanted = Some((proposal.id.digest, Some(proposal.by)));
+            }
+        }
+        self.fetch(wanted);
+    }
+
+    /// Puts the cluster's applet in force here. Returns what has to be fetched for that, and from whom first.
+    fn adopt(&mut self, in_force: Option<&InForce>) -> Option<(Digest, Option<NodeId>)> {
+        let standing = &self.holdings.standing;
+        let mark = in_force.map(|in_force| (in_force.id.digest, in_force.generation)).unwrap_or_default();
+        if standing.id().map(|id| (id.digest, standing.generation)).unwrap_or_default() == mark {
+            return None;
+        }
+        // This node may have seen a swap that the others missed. Then it is they who should follow.
+        let later = in_force
+            .is_none_or(|in_force| standing.generation > in_force.generation || standing.admits(&in_force.id).is_err());
+        if let Some(own) =
+            standing.applet.clone().filter(|own| later && own.id.digest != mark.0 && self.ledger.exists())
+            && self.holdings.insisted != Some(mark)
+        {
+            if self.holdings.request.is_none() {
+                self.holdings.insisted = Some(mark);
+                self.request(own, false);
+            }
+            return None;
+        }
+        let in_force = in_force?;
+        match self.holdings.verdict(&in_force.id) {
+            None => return Some((in_force.id.digest, self.ledger.version().epoch.manager)),
+            Some(Ok(applet)) => {
+                let standing = &mut self.holdings.standing;
+                standing.floors.insert(applet.id.name.clone(), applet.id.version);
+                (standing.applet, standing.generation) = (Some(applet), in_force.generation);
+                self.outputs.push(Output::Activate(standing.clone()));
+            }
+            Some(Err(refusal)) if self.holdings.complained.replace(mark.0) != Some(mark.0) => {
+                self.warn(format!("the cluster runs {}, which this node refuses: {}", in_force.id, refusal.reason));
+            }
+            Some(Err(_)) => {}
+        }
+        None
+    }
+
+    fn fetch(&mut self, wanted: Option<(Digest, Option<NodeId>)>) {
+        self.holdings.download.take_if(|download| wanted.is_none_or(|(digest, _)| digest != download.digest));
+        let Some((digest, first)) = wanted else { return self.tom.delete(Timer::Fetch) };
+        let fresh = self.holdings.download.is_none();
+        let download =
+            self.holdings.download.get_or_insert(Download { digest, bytes: Vec::new(), tries: 0, examining: false });
+        if download.examining || (!fresh && self.tom.is_pending(Timer::Fetch)) {
+            return;
+        }
+        let up = self.ledger.nodes().keys().copied().filter(|node| self.ledger.is_up(*node));
+        let sources: Vec<_> = first.into_iter().chain(up).filter(|node| *node != self.me).collect();
+        let source = sources.get(download.tries % sources.len().max(1)).copied();
+        download.tries += 1;
+        // Peers' files for one applet may differ in their signatures, so parts from two cannot be joined.
+        download.bytes.clear();
+        self.once(Timer::Fetch, FETCH_RETRY.max(self.timeouts.beat()));
+        source.into_iter().for_each(|source| self.send(source, Body::Want { digest, offset: 0 }));
+    }
+
+    pub(super) fn serve_chunk(&mut self, to: NodeId, digest: Digest, offset: usize) {
+        let Some(file) = self.holdings.find(&digest).map(|applet| &applet.file) else { return };
+        let bytes = file.iter().skip(offset).take(CHUNK_BYTES).copied().collect();
+        self.send(to, Body::Chunk(Box::new(Chunk { digest, offset, total: file.len(), bytes })));
+    }
+
+    pub(super) fn take_chunk(&mut self, from: NodeId, chunk: Chunk) {
+        let expected = |download: &&mut Download| {
+            (download.digest, download.bytes.len()) == (chunk.digest, chunk.offset) && !download.examining
+        };
+        let Some(download) =
+            self.holdings.download.as_mut().filter(expected).filter(|_| chunk.total <= MAX_APPLET_BYTES)
+        else {
+            return;
+        };
+        download.bytes.extend(chunk.bytes);
+        download.examining = download.bytes.len() >= chunk.total;
+        if download.examining {
+            self.outputs.push(Output::Examine(chunk.digest, std::mem::take(&mut download.bytes).into()));
+        } else {
+            let offset = download.bytes.len();
+            self.tom.renew(Timer::Fetch, self.now);
+            self.send(from, Body::Want { digest: chunk.digest, offset });
+        }
+    }
+}

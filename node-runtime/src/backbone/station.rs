@@ -1,0 +1,231 @@
+//! What a backbone has in every role: its copy of the ledger, its contacts, its applets, and its own tasks' news.
+
+use std::{
+    collections::{BTreeMap, BTreeSet},
+    sync::Arc,
+    time::Duration,
+};
+
+use rcode_ariel::{NodeId, TaskId, Timeouts};
+
+use super::{
+    Output, Seed,
+    contacts::Contacts,
+    holdings::Holdings,
+    ledger::{Delta, Epoch, Ledger, Version},
+    message::{Body, Envelope, Rank, Report, Stamp},
+    timer::Timer,
+};
+use crate::{
+    applet::Standing,
+    layout::Layout,
+    task::{Goal, Incarnation, Observation, Order},
+    tom::{Time, Tom},
+};
+
+pub(super) struct Station {
+    pub(super) me: NodeId,
+    pub(super) incarnation: Incarnation,
+    pub(super) layout: Arc<Layout>,
+    pub(super) now: Time,
+    pub(super) tom: Tom<Timer>,
+    pub(super) timeouts: Timeouts,
+    pub(super) contacts: Contacts,
+    pub(super) ledger: Ledger,
+    pub(super) holdings: Holdings,
+    /// The highest epoch that it has followed or led. Orders from a lower one are refused.
+    pub(super) accepted: Epoch,
+    /// The manager to which [`Timer::Promise`] binds it; none if it has forgotten whom it may have promised.
+    pub(super) promised: Option<NodeId>,
+    pub(super) outputs: Vec<Output>,
+    observations: BTreeMap<TaskId, Observation>,
+    /// Own tasks whose observation the ledger may lack.
+    unreported: BTreeSet<TaskId>,
+    /// Own tasks whose order the host may lack.
+    undelivered: BTreeSet<TaskId>,
+    /// How far the copy of the ledger outside the backbone has been brought.
+    mirrored: Version,
+    lease: Option<(Time, bool)>,
+}
+
+/// The time-outs in force: the cluster's, or before there is a ledger those of the node's saved applet.
+pub(crate) fn timeouts_of(ledger: &Ledger, standing: &Standing) -> Timeouts {
+    let saved = standing.applet.as_ref().filter(|_| !ledger.exists()).map(|applet| applet.program.timeouts());
+    ledger.head().applet.as_ref().map(|applet| applet.timeouts).or(saved).unwrap_or_default()
+}
+
+impl Station {
+    pub(super) fn new(seed: Seed, now: Time) -> Self {
+        let Seed { me, incarnation, layout, ledger, standing, observations } = seed;
+        let mut station = Self {
+            me,
+            incarnation,
+            now,
+            tom: Tom::default(),
+            timeouts: timeouts_of(&ledger, &standing),
+            contacts: Contacts::new(me, incarnation, &layout.nodes),
+            holdings: Holdings::new(standing),
+            accepted: ledger.version().epoch,
+            promised: None,
+            outputs: Vec::new(),
+            observations: observations.into_iter().collect(),
+            unreported: BTreeSet::new(),
+            undelivered: BTreeSet::new(),
+            mirrored: ledger.version(),
+            lease: None,
+            ledger,
+            layout,
+        };
+        station.tom.cyclic(Timer::AliveClear, now, station.timeouts.alive_clear);
+        if station.layout.quorum() > 1 {
+            station.once(Timer::Promise, station.layout.promise());
+        }
+        station
+    }
+
+    pub(super) fn once(&mut self, timer: Timer, after: Duration) {
+        self.tom.once(timer, self.now, after);
+    }
+
+    pub(super) fn tell(&mut self, text: String) {
+        self.outputs.push(Output::Note { text, warning: false });
+    }
+
+    pub(super) fn warn(&mut self, text: String) {
+        self.outputs.push(Output::Note { text, warning: true });
+    }
+
+    pub(super) fn send(&mut self, to: NodeId, body: Body) {
+        let (envelope, ways) = self.contacts.wrap(to, body, self.now, &self.timeouts);
+        self.hand_over(envelope, ways);
+    }
+
+    /// Answers a message whose sender has not shown that it hears us, echoing that very message.
+    pub(super) fn greet(&mut self, to: NodeId, echo: Stamp, asks: bool) {
+        let (envelope, ways) = self.contacts.wrap(to, Body::Hello { asks }, self.now, &self.timeouts);
+        self.hand_over(Envelope { echo: Some(echo), ..envelope }, ways);
+    }
+
+    fn hand_over(&mut self, envelope: Envelope, ways: Vec<NodeId>) {
+        let copies = std::iter::repeat_n(envelope, ways.len());
+        self.outputs.extend(ways.into_iter().zip(copies).map(|(way, envelope)| Output::Send(way, envelope)));
+    }
+
+    /// Takes up the time-outs that the ledger gives. Returns whether they changed.
+    pub(super) fn retime(&mut self) -> bool {
+        let timeouts = timeouts_of(&self.ledger, self.holdings.standing());
+        let changed = std::mem::replace(&mut self.timeouts, timeouts) != timeouts;
+        if changed {
+            self.tom.set_deadline(Timer::AliveClear, self.now, timeouts.alive_clear);
+        }
+        changed
+    }
+
+    pub(super) fn rank(&self) -> Rank {
+        let in_force = self.ledger.head().applet.as_ref();
+        let standing = self.holdings.standing();
+        let defined = match (in_force, &standing.applet) {
+            (Some(in_force), _) => in_force.manager,
+            (None, saved) => saved.as_ref().and_then(|applet| applet.program.manager()),
+        };
+        let ready = self.ledger.exists() && in_force.is_none_or(|in_force| standing.id() == Some(&in_force.id));
+        Rank { ready, defined: defined == Some(self.me), id: self.me }
+    }
+
+    pub(super) fn observe(&mut self, task: TaskId, observation: Observation) {
+        self.observations.insert(task, observation);
+        self.unreported.insert(task);
+    }
+
+    /// Has every own task reported and ordered anew, as when the ledger is another's.
+    pub(super) fn review_tasks(&mut self) {
+        self.unreported.extend(self.observations.keys());
+        self.undelivered.extend(self.observations.keys());
+    }
+
+    /// Takes a delta that joins on to the copy.
+    pub(super) fn apply(&mut self, delta: Delta) {
+        self.mirrored = delta.version;
+        self.note_changes(&delta);
+        self.outputs.push(Output::Mirror(delta.clone().into()));
+        self.ledger.apply(delta, self.now);
+    }
+
+    /// On the manager: passes its own changes on as [`Self::apply`] does another's.
+    pub(super) fn mirror(&mut self) {
+        let (version, mirrored) = (self.ledger.version(), self.mirrored);
+        if version != mirrored {
+            let delta = self.ledger.delta(Some(mirrored.revision).filter(|_| mirrored.epoch == version.epoch));
+            self.mirrored = version;
+            self.note_changes(&delta);
+            self.outputs.push(Output::Mirror(delta.into()));
+        }
+    }
+
+    fn note_changes(&mut self, delta: &Delta) {
+        if delta.base.is_none() || delta.nodes.iter().any(|(node, _)| *node == self.me) {
+            self.review_tasks();
+        }
+        self.undelivered
+            .extend(delta.tasks.iter().map(|(task, _)| task).filter(|task| self.observations.contains_key(task)));
+    }
+
+    /// The order for an own task. One that the ledger has elsewhere, or not at all, is to be off.
+    fn order(&self, task: TaskId) -> Order {
+        self.ledger
+            .tasks()
+            .get(&task)
+            .filter(|entry| entry.host == Some(self.me))
+            .map(|entry| entry.order)
+            .unwrap_or_default()
+    }
+
+    /// What the manager may not know. Whether the node is aligned is worked out only if it is `asked`.
+    pub(super) fn report(&mut self, asked: bool) -> Report {
+        let (ledger, observations, me) = (&self.ledger, &self.observations, self.me);
+        let admitted = ledger.admits(me, self.incarnation);
+        self.unreported.retain(|task| {
+            let own = &observations[task];
+            let news = |seen: &Observation| (seen.run.incarnation, seen.serial) != (own.run.incarnation, own.serial);
+            let entry = ledger.tasks().get(task).filter(|entry| entry.host == Some(me));
+            !admitted || entry.is_some_and(|entry| entry.seen.as_ref().is_none_or(news))
+        });
+        let obeys = |(task, observation): (&TaskId, &Observation)| {
+            let order = self.order(*task);
+            order.goal != Goal::Off || observation.done == Some(order.id)
+        };
+        Report {
+            roster: (!admitted)
+                .then(|| self.layout.hosted_on(me).map(|(task, placement)| (task, placement.autostart)).collect()),
+            observations: self.unreported.iter().map(|task| (*task, observations[task].clone())).collect(),
+            aligned: asked && admitted && observations.iter().all(obeys),
+            rank: self.rank(),
+            applets: self.holdings.report(),
+        }
+    }
+
+    /// In majority mode: lets the tasks run for a lease `from` then, and says whether any may be started.
+    pub(super) fn grant(&mut self, from: Option<Time>, may_launch: bool) {
+        let Some(length) = self.layout.lease else { return };
+        let held = self.lease.map(|(until, _)| until).unwrap_or_default();
+        // Renewals are frequent, and the host needs to hear only enough of them.
+        let until = from.map(|from| from + length).filter(|until| *until - held > length / 50).unwrap_or(held);
+        if self.lease.replace((until, may_launch)) != Some((until, may_launch)) {
+            self.outputs.push(Output::Lease { until, may_launch });
+        }
+    }
+
+    /// Gives the host the orders that are replicated up to revision `safe`.
+    ///
+    /// None before the ledger has this process as up: until then it may not hold what was decided in its absence.
+    pub(super) fn deliver(&mut self, safe: u64) {
+        if self.ledger.admits(self.me, self.incarnation) {
+            let orders = self.undelivered.iter().map(|task| (*task, self.order(*task)));
+            let orders: Vec<_> = orders.filter(|(_, order)| order.id.revision <= safe).collect();
+            for (task, _) in &orders {
+                self.undelivered.remove(task);
+            }
+            self.outputs.extend((!orders.is_empty()).then_some(Output::Orders(orders)));
+        }
+    }
+}

@@ -1,0 +1,69 @@
+//! The part of the cluster file that the state machines need: which nodes and tasks there are, and how they fail over.
+
+use std::{
+    collections::{BTreeMap, BTreeSet},
+    time::Duration,
+};
+
+use rcode_ariel::{Cluster, Feature, NodeId, TaskId, Timeouts};
+
+/// The parts of ARIEL beyond sections and the actions on tasks that a node honours.
+const FEATURES: [Feature; 2] = [Feature::NodeFaults, Feature::BackboneTimeouts];
+
+#[derive(Debug, Clone)]
+pub(crate) struct Layout {
+    pub(crate) nodes: BTreeSet<NodeId>,
+    pub(crate) tasks: BTreeMap<TaskId, Placement>,
+    /// In majority mode, how long tasks go on without word from a majority.
+    pub(crate) lease: Option<Duration>,
+    /// How long a node that was never seen may take to start before it counts as down.
+    pub(crate) join_timeout: Duration,
+}
+
+#[derive(Debug, Clone, Copy)]
+pub(crate) struct Placement {
+    pub(crate) node: NodeId,
+    pub(crate) autostart: bool,
+    pub(crate) oneshot: bool,
+    pub(crate) stop_grace: Duration,
+}
+
+impl Layout {
+    pub(crate) fn offer(&self) -> Cluster {
+        let mut cluster = Cluster::default();
+        cluster.nodes.clone_from(&self.nodes);
+        cluster.tasks.extend(self.tasks.iter().map(|(task, placement)| (*task, placement.node)));
+        cluster.features.extend(FEATURES.map(|feature| feature.name().to_owned()));
+        cluster
+    }
+
+    pub(crate) fn hosted_on(&self, node: NodeId) -> impl Iterator<Item = (TaskId, Placement)> {
+        self.tasks
+            .iter()
+            .filter(move |(_, placement)| placement.node == node)
+            .map(|(task, placement)| (*task, *placement))
+    }
+
+    /// How many nodes a manager needs on its side, itself included.
+    pub(crate) fn quorum(&self) -> usize {
+        if self.lease.is_some() { self.nodes.len() / 2 + 1 } else { 1 }
+    }
+
+    /// How long after its manager's last word a node follows no other. Two managers never hold a majority at once.
+    pub(crate) fn promise(&self) -> Duration {
+        self.lease.unwrap_or_default() / 5
+    }
+
+    /// Checks that leases are renewed in time, and outlast an election, under these time-outs.
+    pub(crate) fn suits(&self, timeouts: &Timeouts) -> Result<(), String> {
+        let needed = (timeouts.beat() * 20).max((timeouts.patience() + timeouts.mid) * 2);
+        match self.lease {
+            Some(lease) if lease < needed => Err(format!(
+                "the backbone's time-outs need a lease of {}, and the cluster file gives {}; raise `lease`",
+                humantime::format_duration(needed),
+                humantime::format_duration(lease)
+            )),
+            _ => Ok(()),
+        }
+    }
+}

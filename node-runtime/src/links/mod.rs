@@ -1,0 +1,255 @@
+//! The links between nodes. Each node dials every other and sends on that connection, so there is no tie to break.
+//!
+//! A link promises nothing: what cannot be sent is dropped, and the backbone repeats what matters.
+
+mod noise;
+
+use std::{
+    collections::{BTreeMap, VecDeque},
+    io,
+    sync::{Arc, Mutex, PoisonError},
+    time::{Duration, Instant},
+};
+
+use noise::{MAX_MESSAGE_BYTES, Stream};
+use rcode_ariel::NodeId;
+use rcode_files::describe;
+use serde::{Deserialize, Serialize};
+use tokio::{
+    net::{TcpListener, TcpStream},
+    sync::{Notify, mpsc, watch},
+    task::{AbortHandle, JoinSet},
+    time::timeout,
+};
+
+use crate::{
+    backbone::{Input, message::Envelope},
+    problems::{Problems, Topic},
+};
+
+/// The version of the messages between nodes.
+const PROTOCOL: u32 = 1;
+const QUEUED: usize = 256;
+/// Connections that may be shaking hands at once. One more ends the oldest.
+const UNPROVEN: usize = 256;
+const DIAL_TIMEOUT: Duration = Duration::from_secs(1);
+const HANDSHAKE_TIMEOUT: Duration = Duration::from_secs(3);
+/// A connection whose data goes unacknowledged for this long is given up, since TCP would retry ever more slowly.
+const STALLED: Duration = Duration::from_secs(2);
+/// The first and the longest wait between dials.
+const REDIAL: (Duration, Duration) = (Duration::from_millis(2), Duration::from_millis(500));
+const LOG_EVERY: Duration = Duration::from_secs(10);
+
+/// The first message each way.
+#[derive(Debug, Clone, Serialize, Deserialize)]
+pub(crate) struct Greeting {
+    protocol: u32,
+    app: String,
+    node: NodeId,
+    lease: Option<Duration>,
+}
+
+impl Greeting {
+    pub(crate) fn new(app: String, node: NodeId, lease: Option<Duration>) -> Self {
+        Self { protocol: PROTOCOL, app, node, lease }
+    }
+
+    fn check(&self, theirs: Option<Self>) -> io::Result<NodeId> {
+        let problem = match theirs {
+            Some(theirs) if theirs.protocol == PROTOCOL && theirs.app != self.app => {
+                format!("it runs app `{}`; give each cluster a secret of its own", theirs.app)
+            }
+            Some(theirs) if theirs.protocol == PROTOCOL && theirs.lease != self.lease => {
+                "its `partition` or `lease` differs; to change them, stop the whole cluster".to_owned()
+            }
+            Some(theirs) if theirs.protocol == PROTOCOL => return Ok(theirs.node),
+            _ => "it speaks another version of the protocol; upgrade the older node".to_owned(),
+        };
+        Err(io::Error::new(io::ErrorKind::InvalidData, problem))
+    }
+}
+
+struct Shared {
+    key: [u8; 32],
+    greeting: Greeting,
+    peers: BTreeMap<NodeId, Peer>,
+    inputs: mpsc::Sender<Input>,
+    problems: Problems,
+    /// When a refused connection was last logged, and how many have not been since.
+    refused: Mutex<(Option<Instant>, u64)>,
+}
+
+#[derive(Default)]
+struct Peer {
+    /// It has dialled us, so dialling it is worth a try now.
+    called: Notify,
+    /// Ends its earlier connection to us.
+    replaced: watch::Sender<()>,
+}
+
+pub(crate) struct Links {
+    queues: BTreeMap<NodeId, mpsc::Sender<Envelope>>,
+    dialers: JoinSet<()>,
+    listener: AbortHandle,
+}
+
+impl Links {
+    pub(crate) fn start(
+        listener: TcpListener,
+        addresses: &BTreeMap<NodeId, String>,
+        key: [u8; 32],
+        greeting: Greeting,
+        inputs: mpsc::Sender<Input>,
+        problems: Problems,
+    ) -> Self {
+        let others: Vec<_> = addresses.iter().filter(|(node, _)| **node != greeting.node).collect();
+        let peers = others.iter().map(|(node, _)| (**node, Peer::default())).collect();
+        let shared = Arc::new(Shared { key, greeting, peers, inputs, problems, refused: Mutex::default() });
+        let (mut queues, mut dialers) = (BTreeMap::new(), JoinSet::new());
+        for (node, address) in others {
+            let (sender, queue) = mpsc::channel(QUEUED);
+            queues.insert(*node, sender);
+            dialers.spawn(Arc::clone(&shared).dial(*node, address.clone(), queue));
+        }
+        Self { queues, dialers, listener: tokio::spawn(shared.listen(listener)).abort_handle() }
+    }
+
+    pub(crate) fn send(&self, to: NodeId, envelope: Envelope) {
+        let _ = self.queues.get(&to).map(|queue| queue.try_send(envelope));
+    }
+
+    /// Gives what is queued a moment to leave.
+    pub(crate) async fn close(self) {
+        drop(self.queues);
+        let _ = timeout(Duration::from_millis(200), self.dialers.join_all()).await;
+        self.listener.abort();
+    }
+}
+
+impl Shared {
+    async fn dial(self: Arc<Self>, node: NodeId, address: String, mut queue: mpsc::Receiver<Envelope>) {
+        let mut wait = REDIAL.0;
+        while !queue.is_closed() {
+            match self.connect(node, &address).await {
+                Ok(mut stream) => {
+                    self.problems.set(Topic::Peer(node), None);
+                    let began = Instant::now();
+                    while let Some(envelope) =
+                        tokio::select! { next = queue.recv() => next, () = stream.closed() => None }
+                    {
+                        if stream.send(&envelope).await.is_err() {
+                            break;
+                        }
+                    }
+                    // A peer that hangs up at once, again and again, is not dialled in a tight loop.
+                    wait = if began.elapsed() > REDIAL.1 { REDIAL.0 } else { wait.min(REDIAL.1 / 16) };
+                }
+                Err(error) => {
+                    while queue.try_recv().is_ok() {}
+                    if error.kind() == io::ErrorKind::ConnectionRefused {
+                        let _ = self.inputs.send(Input::Refused(node)).await;
+                    }
+                    // A reset is what a node that is just dying gives; the next dial tells more.
+                    if error.kind() != io::ErrorKind::ConnectionReset {
+                        self.problems.set(
+                            Topic::Peer(node),
+                            Some(format!("cannot reach node {} at {address}: {}", node.0, describe(&error))),
+                        );
+                    }
+                }
+            }
+            if !queue.is_closed() {
+                let _ = timeout(wait, self.peers[&node].called.notified()).await;
+            }
+            wait = (wait * 2).min(REDIAL.1);
+        }
+    }
+
+    async fn connect(&self, node: NodeId, address: &str) -> io::Result<Stream> {
+        let silent = |_| io::Error::new(io::ErrorKind::TimedOut, "it does not answer");
+        let socket = timeout(DIAL_TIMEOUT, TcpStream::connect(address)).await.map_err(silent)??;
+        socket.set_nodelay(true)?;
+        rustix::net::sockopt::set_tcp_user_timeout(&socket, STALLED.as_millis() as u32)?;
+        let (stream, answerer) =
+            timeout(HANDSHAKE_TIMEOUT, self.greet(socket, true)).await.map_err(silent)?.map_err(|error| {
+                let hung_up = error.kind() == io::ErrorKind::UnexpectedEof;
+                if hung_up {
+                    io::Error::other("it hung up in the handshake; do both have the same secret_file?")
+                } else {
+                    error
+                }
+            })?;
+        if answerer != node {
+            return Err(io::Error::other(format!("node {} answers there; correct the cluster file", answerer.0)));
+        }
+        Ok(stream)
+    }
+
+    async fn greet(&self, socket: TcpStream, dialled: bool) -> io::Result<(Stream, NodeId)> {
+        let mut stream = Stream::open(socket, &self.key, dialled).await?;
+        stream.send(&self.greeting).await?;
+        let node = self.greeting.check(stream.receive(4096).await?)?;
+        Ok((stream, node))
+    }
+
+    async fn listen(self: Arc<Self>, listener: TcpListener) {
+        let mut unproven = VecDeque::<AbortHandle>::new();
+        loop {
+            let Ok((socket, from)) = listener.accept().await else {
+                // Out of descriptors, most likely.
+                tokio::time::sleep(REDIAL.1 / 10).await;
+                continue;
+            };
+            unproven.retain(|handshake| !handshake.is_finished());
+            unproven.drain(..unproven.len().saturating_sub(UNPROVEN - 1)).for_each(|oldest| oldest.abort());
+            let shared = Arc::clone(&self);
+            let admit = async move {
+                let _ = socket.set_nodelay(true);
+                match timeout(HANDSHAKE_TIMEOUT, shared.greet(socket, false))
+                    .await
+                    .unwrap_or_else(|_| Err(io::Error::other("it said nothing")))
+                {
+                    Ok((stream, node)) if shared.peers.contains_key(&node) => {
+                        drop(tokio::spawn(shared.read(stream, node, from)))
+                    }
+                    Ok((_, node)) => shared.refuse(
+                        from,
+                        &format!("it says that it is node {}, which is no peer in this cluster file", node.0),
+                    ),
+                    Err(error) => shared.refuse(from, &describe(&error)),
+                }
+            };
+            unproven.push_back(tokio::spawn(admit).abort_handle());
+        }
+    }
+
+    async fn read(self: Arc<Self>, mut stream: Stream, node: NodeId, from: std::net::SocketAddr) {
+        let peer = &self.peers[&node];
+        peer.replaced.send_replace(());
+        let mut replaced = peer.replaced.subscribe();
+        peer.called.notify_one();
+        loop {
+            match tokio::select! { next = stream.receive(MAX_MESSAGE_BYTES) => next, _ = replaced.changed() => return }
+            {
+                Ok(Some(envelope)) => drop(self.inputs.send(Input::Message(envelope)).await),
+                Ok(None) => self.refuse(from, "this release cannot read one of its messages"),
+                Err(error) if error.kind() == io::ErrorKind::InvalidData => {
+                    return self.refuse(from, &describe(&error));
+                }
+                Err(_) => return,
+            }
+        }
+    }
+
+    fn refuse(&self, from: std::net::SocketAddr, why: &str) {
+        let (logged, unlogged) = &mut *self.refused.lock().unwrap_or_else(PoisonError::into_inner);
+        if logged.is_some_and(|at| at.elapsed() < LOG_EVERY) {
+            *unlogged += 1;
+            return;
+        }
+        let others =
+            if *unlogged > 0 { format!(" (and {unlogged} more since the last such line)") } else { String::new() };
+        tracing::warn!("refused {from}: {why}{others}");
+        (*logged, *unlogged) = (Some(Instant::now()), 0);
+    }
+}

@@ -1,0 +1,159 @@
+//! All of a node that outlives its backbone, as a state machine: its tasks, its guard, and the copies from which a hung
+//! backbone is revived. The live node and the cluster simulation both drive this.
+
+use std::sync::Arc;
+
+use bytes::Bytes;
+use rcode_ariel::{NodeId, TaskId};
+use rcode_proto::Digest;
+
+use crate::{
+    applet::{Refusal, Standing},
+    backbone::{
+        self, RoleName, Seed,
+        ledger::Ledger,
+        message::{Body, Envelope, Stamp},
+        timeouts_of,
+    },
+    guard::Guard,
+    layout::Layout,
+    supervision::host::{self, Command, Event, Host},
+    task::Incarnation,
+    tom::Time,
+};
+
+/// What the shell must do.
+pub(crate) enum Effect {
+    Backbone(backbone::Input),
+    /// Leave the backbone to itself, hear no more from it, and start one from this.
+    Revive(Box<Seed>),
+    Keeper(TaskId, Command),
+    Send(NodeId, Envelope),
+    Examine(Digest, Bytes),
+    Save(Standing),
+    /// Tell the broker, once all that was to be saved is.
+    Answer(Digest, Result<(), Refusal>),
+    Note {
+        text: String,
+        warning: bool,
+    },
+    Exit,
+}
+
+pub(crate) struct Member {
+    pub(crate) me: NodeId,
+    incarnation: Incarnation,
+    layout: Arc<Layout>,
+    pub(crate) host: Host,
+    pub(crate) ledger: Ledger,
+    pub(crate) standing: Standing,
+    pub(crate) role: RoleName,
+    guard: Guard,
+    leaving: bool,
+    effects: Vec<Effect>,
+}
+
+impl Member {
+    pub(crate) fn new(
+        me: NodeId,
+        incarnation: Incarnation,
+        layout: Arc<Layout>,
+        standing: Standing,
+        now: Time,
+    ) -> Self {
+        let ledger = Ledger::default();
+        let (host, guard) = (Host::new(&layout, me, incarnation), Guard::new(timeouts_of(&ledger, &standing), now));
+        Self {
+            me,
+            incarnation,
+            layout,
+            host,
+            ledger,
+            standing,
+            role: RoleName::Electing,
+            guard,
+            leaving: false,
+            effects: Vec::new(),
+        }
+    }
+
+    pub(crate) fn seed(&self) -> Seed {
+        Seed {
+            me: self.me,
+            incarnation: self.incarnation,
+            layout: Arc::clone(&self.layout),
+            ledger: self.ledger.clone(),
+            standing: self.standing.clone(),
+            observations: self.host.reported().map(|(task, observation)| (task, observation.clone())).collect(),
+        }
+    }
+
+    pub(crate) fn hear_backbone(&mut self, output: backbone::Output, now: Time) {
+        use backbone::Output;
+        match output {
+            Output::Orders(orders) => orders.into_iter().for_each(|(task, order)| self.host.order(task, order, now)),
+            Output::Lease { until, may_launch } => self.host.lease(until, may_launch, now),
+            Output::Mirror(delta) => {
+                self.ledger.apply(*delta, now);
+                self.guard.retime(timeouts_of(&self.ledger, &self.standing), now);
+            }
+            Output::Role(role) => self.role = role,
+            Output::Alive => self.guard.clear(now),
+            Output::Activate(standing) => {
+                if let Some(id) = standing.id().filter(|id| self.standing.id() != Some(id)) {
+                    self.effects.push(Effect::Note { text: format!("{id} is in force"), warning: false });
+                }
+                self.standing = standing.clone();
+                self.effects.push(Effect::Save(standing));
+            }
+            Output::Send(way, envelope) => self.effects.push(Effect::Send(way, envelope)),
+            Output::Examine(digest, file) => self.effects.push(Effect::Examine(digest, file)),
+            Output::Answer(digest, outcome) => self.effects.push(Effect::Answer(digest, outcome)),
+            Output::Note { text, warning } => self.effects.push(Effect::Note { text, warning }),
+            Output::Left => self.effects.push(Effect::Exit),
+        }
+    }
+
+    pub(crate) fn hear_keeper(&mut self, task: TaskId, event: Event, now: Time) {
+        self.host.event(task, event, now);
+    }
+
+    /// When [`Self::advance`] is next due.
+    pub(crate) fn due(&self) -> Option<Time> {
+        self.host.next_deadline().into_iter().chain(self.guard.next_deadline()).min()
+    }
+
+    /// Serves the time-outs that are due, and returns all that is to be done.
+    pub(crate) fn advance(&mut self, now: Time) -> Vec<Effect> {
+        self.host.tick(now);
+        // The host's first: a restart should not wait for messages and notes.
+        let mut effects = Vec::from_iter(self.host.take_outputs().into_iter().map(|output| match output {
+            host::Output::Keeper(task, command) => Effect::Keeper(task, command),
+            host::Output::Observed(task, observation) => Effect::Backbone(backbone::Input::Observed(task, observation)),
+            host::Output::Reorder => Effect::Backbone(backbone::Input::Reorder),
+            host::Output::Note { text, warning } => Effect::Note { text, warning },
+        }));
+        // What the backbone decided reads better before what came of it.
+        let notes: Vec<_> = effects.extract_if(.., |effect| matches!(effect, Effect::Note { .. })).collect();
+        effects.append(&mut self.effects);
+        effects.extend(notes);
+        if self.guard.tick(now) {
+            let (from, stamp) = (self.me, Stamp { incarnation: self.incarnation, time: now });
+            let teif = |to: NodeId| {
+                Effect::Send(to, Envelope { from, to, via: None, stamp, echo: None, hears: None, body: Body::Teif })
+            };
+            effects.extend(self.layout.nodes.iter().copied().filter(|node| *node != from).map(teif));
+            effects.push(Effect::Note {
+                text: "this node's backbone hangs; reviving it in place".to_owned(),
+                warning: true,
+            });
+            effects.push(Effect::Revive(Box::new(self.seed())));
+            (self.role, self.leaving) = (RoleName::Electing, false);
+        }
+        if !self.leaving && self.host.is_closed() {
+            self.leaving = true;
+            effects.push(Effect::Backbone(backbone::Input::Leave));
+        }
+        effects
+    }
+}

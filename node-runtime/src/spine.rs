@@ -1,0 +1,81 @@
+//! The backbone's thread. It has one of its own so that, if it hangs, the rest of the node can say so and replace it.
+
+use std::{
+    io,
+    sync::{
+        Arc,
+        atomic::{AtomicUsize, Ordering},
+        mpsc::{self, RecvTimeoutError},
+    },
+    thread::JoinHandle,
+    time::Instant,
+};
+
+use crate::{
+    backbone::{Backbone, Input, Output, Seed},
+    tom::Time,
+};
+
+/// Messages from peers that may wait for the backbone. More are dropped; the node's own inputs never are.
+const BACKLOG: usize = 8192;
+/// Inputs taken before time-outs get their turn.
+const BATCH: usize = 256;
+
+/// The node's monotonic clock.
+#[derive(Clone, Copy)]
+pub(crate) struct Clock(Instant);
+
+impl Clock {
+    pub(crate) fn start() -> Self {
+        Self(Instant::now())
+    }
+
+    pub(crate) fn now(self) -> Time {
+        Time(0) + self.0.elapsed()
+    }
+
+    pub(crate) fn instant(self, time: Time) -> Instant {
+        self.0 + (time - Time(0))
+    }
+}
+
+/// Dropping it cuts the thread off: nothing that it does afterwards is heard.
+pub(crate) struct Spine {
+    inputs: mpsc::Sender<Input>,
+    waiting: Arc<AtomicUsize>,
+    pub(crate) outputs: tokio::sync::mpsc::Receiver<Vec<Output>>,
+    pub(crate) thread: JoinHandle<()>,
+}
+
+impl Spine {
+    pub(crate) fn start(seed: Seed, clock: Clock) -> io::Result<Self> {
+        let ((inputs, queue), (results, outputs)) = (mpsc::channel(), tokio::sync::mpsc::channel(256));
+        let waiting = Arc::new(AtomicUsize::new(0));
+        let taken = Arc::clone(&waiting);
+        let thread = std::thread::Builder::new().name("backbone".into()).spawn(move || {
+            let mut backbone = Backbone::new(seed, clock.now());
+            loop {
+                let outputs = backbone.advance(clock.now());
+                if !outputs.is_empty() && results.blocking_send(outputs).is_err() {
+                    return;
+                }
+                let first = match queue.recv_timeout(backbone.due() - clock.now()) {
+                    Err(RecvTimeoutError::Disconnected) => return,
+                    first => first.ok(),
+                };
+                for input in first.into_iter().chain(queue.try_iter()).take(BATCH) {
+                    taken.fetch_sub(1, Ordering::Relaxed);
+                    backbone.handle(clock.now(), input);
+                }
+            }
+        })?;
+        Ok(Self { inputs, waiting, outputs, thread })
+    }
+
+    pub(crate) fn send(&self, input: Input) {
+        if !matches!(input, Input::Message(_)) || self.waiting.load(Ordering::Relaxed) < BACKLOG {
+            self.waiting.fetch_add(1, Ordering::Relaxed);
+            let _ = self.inputs.send(input);
+        }
+    }
+}

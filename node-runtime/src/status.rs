@@ -1,0 +1,113 @@
+//! What a node says of itself and of its peers.
+
+use std::collections::BTreeMap;
+
+use rcode_ariel::{NodeId, Record, State, TaskId};
+use rcode_proto::v1;
+
+use crate::{
+    backbone::{RoleName, ledger::Presence},
+    member::Member,
+    problems::Problems,
+    task::{Condition, Observation},
+};
+
+pub(crate) struct Reporter {
+    /// The app, environment and cluster.
+    pub(crate) identity: v1::NodeStatus,
+    pub(crate) task_names: BTreeMap<TaskId, String>,
+    pub(crate) problems: Problems,
+}
+
+impl Reporter {
+    pub(crate) fn own(&self, member: &Member) -> v1::NodeStatus {
+        let ledger = &member.ledger;
+        let mut problems = self.problems.list();
+        if let Some(in_force) =
+            ledger.head().applet.as_ref().filter(|in_force| member.standing.id() != Some(&in_force.id))
+        {
+            problems.push(format!("the cluster runs {}, which this node has not accepted", in_force.id));
+        }
+        if member.host.is_fenced() {
+            problems.push("it has no lease from a majority of the nodes, so its tasks do not run".to_owned());
+        }
+        let tasks = member.host.observations().map(|(task, observation)| {
+            let mut status = self.task(task, ledger.tasks().get(&task).map(|entry| &entry.record), Some(observation));
+            if member.host.is_fenced() && status.state == "starting" {
+                status.state = "stopped".to_owned();
+            }
+            status
+        });
+        let role = match member.role {
+            RoleName::Manager => "manager",
+            RoleName::Assistant => "assistant",
+            RoleName::Electing => "electing",
+        };
+        v1::NodeStatus {
+            applet: member.standing.id().map(Into::into),
+            tasks: tasks.collect(),
+            problems,
+            ..self.node(member, member.me, role)
+        }
+    }
+
+    /// This node, then the others as its copy of the ledger has them.
+    pub(crate) fn cluster(&self, member: &Member) -> v1::ClusterStatus {
+        let ledger = &member.ledger;
+        let others = ledger.nodes().iter().filter(|(node, _)| **node != member.me).map(|(node, entry)| {
+            let role = match entry.presence {
+                // Without a manager, the copy is only what was last so.
+                _ if member.role == RoleName::Electing => "unknown",
+                Presence::Up if ledger.version().epoch.manager == Some(*node) => "manager",
+                Presence::Up => "assistant",
+                Presence::Down => "down",
+                Presence::Absent => "absent",
+            };
+            let known = matches!(role, "manager" | "assistant");
+            let hosted = ledger.tasks().iter().filter(|(_, task)| task.host == Some(*node));
+            let tasks =
+                hosted.map(|(id, task)| self.task(*id, Some(&task.record), task.seen.as_ref().filter(|_| known)));
+            v1::NodeStatus {
+                applet: entry.holds.as_ref().map(Into::into),
+                tasks: tasks.collect(),
+                ..self.node(member, *node, role)
+            }
+        });
+        v1::ClusterStatus { nodes: [self.own(member)].into_iter().chain(others).collect() }
+    }
+
+    fn node(&self, member: &Member, node: NodeId, role: &str) -> v1::NodeStatus {
+        v1::NodeStatus {
+            id: node.0,
+            role: role.to_owned(),
+            epoch: member.ledger.version().epoch.number,
+            ..self.identity.clone()
+        }
+    }
+
+    fn task(&self, task: TaskId, record: Option<&Record>, observation: Option<&Observation>) -> v1::TaskStatus {
+        let blank = Record::default();
+        let record = record.unwrap_or(&blank);
+        let state = match (observation.map(|observation| observation.condition), record.state()) {
+            (None | Some(Condition::Off), State::Waiting) => "waiting",
+            (None | Some(Condition::Off), State::Stopped) | (Some(Condition::Finished), _) => "stopped",
+            (None, State::Running) => "unknown",
+            (Some(Condition::Off | Condition::Starting), _) => "starting",
+            (Some(Condition::Running), _) => "running",
+            (Some(Condition::Stopping), _) => "stopping",
+            (Some(Condition::Failed), _) => "failed",
+        };
+        let failure = observation.and_then(|observation| observation.last_failure.as_ref());
+        v1::TaskStatus {
+            id: task.0,
+            name: self.task_names.get(&task).cloned().unwrap_or_default(),
+            state: state.to_owned(),
+            pid: observation.and_then(|observation| observation.pid),
+            restarts: record.restarts(),
+            errors: record.errors(),
+            pending: record.pending().collect(),
+            isolated: record.isolated(),
+            last_error: failure.map(|failure| failure.text.clone()).unwrap_or_default(),
+        }
+    }
+}

@@ -1,0 +1,175 @@
+//! The node's side of its keepers.
+
+use std::{
+    collections::BTreeMap,
+    fs::File,
+    io::{self, PipeWriter},
+    os::fd::AsFd,
+    sync::Arc,
+    time::{Duration, Instant},
+};
+
+use rcode_ariel::{NodeId, TaskId, code};
+use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
+use tokio::{
+    io::{AsyncBufReadExt, AsyncWriteExt, BufReader, Lines},
+    net::UnixStream,
+    sync::{Mutex, Notify, mpsc, oneshot},
+    task::JoinSet,
+};
+
+use super::{
+    Charge, Program,
+    host::{Command, Event},
+    nursery::Nursery,
+    output, processes,
+};
+use crate::task::Failure;
+
+/// How long the keepers of an earlier node get to clear their tasks.
+const EARLIER_KEEPERS: Duration = Duration::from_secs(5);
+
+pub(crate) struct Supervisor {
+    /// A task has a few commands under way at most, since each waits for an event.
+    commands: BTreeMap<TaskId, mpsc::UnboundedSender<Command>>,
+    attendants: JoinSet<()>,
+    nursery: Arc<Mutex<Nursery>>,
+    relayed: oneshot::Receiver<()>,
+}
+
+impl Supervisor {
+    /// Clears what an earlier node left, which blocks, then gives each task a keeper.
+    ///
+    /// `owner` tells this data folder's processes from all others, and `lock` is the file that its keepers hold.
+    pub(crate) fn start(
+        node: NodeId,
+        programs: BTreeMap<TaskId, Program>,
+        owner: &str,
+        lock: File,
+        events: mpsc::Sender<(TaskId, Event)>,
+    ) -> io::Result<Self> {
+        let began = Instant::now();
+        while lock.try_lock().is_err() && began.elapsed() < EARLIER_KEEPERS {
+            std::thread::sleep(Duration::from_millis(2));
+        }
+        match processes::clear_leftovers(&format!("{owner}/")) {
+            Ok(0) => {}
+            Ok(count) => tracing::warn!("killed {count} processes that were left of this node's earlier tasks"),
+            Err(pid) => {
+                return Err(io::Error::other(format!(
+                    "process {pid} of an earlier task cannot be killed; end it, and start again"
+                )));
+            }
+        }
+        // Each task takes three descriptors.
+        let limit = getrlimit(Resource::Nofile);
+        let _ = setrlimit(Resource::Nofile, Rlimit { current: limit.maximum, ..limit });
+        let nursery = Arc::new(Mutex::new(Nursery::new(lock)));
+        let (mut commands, mut attendants, mut sources) = (BTreeMap::new(), JoinSet::new(), Vec::new());
+        for (task, mut program) in programs {
+            let owner = format!("{owner}/{}/", task.0);
+            let marks = [
+                ("RCODE_TASK_ID", task.0.to_string()),
+                ("RCODE_NODE_ID", node.0.to_string()),
+                (processes::MARK, owner.clone()),
+            ];
+            program.env.extend(marks.map(|(name, value)| (name.to_owned(), value)));
+            let ((pipe, output), run_ended) = (io::pipe()?, Arc::new(Notify::new()));
+            sources.push(output::Source { task, pipe, run_ended: Arc::clone(&run_ended) });
+            let (sender, receiver) = mpsc::unbounded_channel();
+            commands.insert(task, sender);
+            let (charge, nursery, events) =
+                (Charge { program, open_files: limit.current }, Arc::clone(&nursery), events.clone());
+            attendants.spawn(
+                Attendant { task, charge, owner, output, run_ended, nursery, events, busy: false }.attend(receiver),
+            );
+        }
+        Ok(Self { commands, attendants, nursery, relayed: output::relay(sources)? })
+    }
+
+    pub(crate) fn command(&self, task: TaskId, command: Command) {
+        let _ = self.commands.get(&task).map(|sender| sender.send(command));
+    }
+
+    /// Ends the keepers, and waits a moment for the tasks' last output.
+    pub(crate) async fn close(mut self) {
+        self.attendants.shutdown().await;
+        self.nursery.lock().await.close().await;
+        let _ = tokio::time::timeout(Duration::from_secs(1), self.relayed).await;
+    }
+}
+
+type Keeper = Lines<BufReader<UnixStream>>;
+
+struct Attendant {
+    task: TaskId,
+    charge: Charge,
+    owner: String,
+    output: PipeWriter,
+    run_ended: Arc<Notify>,
+    nursery: Arc<Mutex<Nursery>>,
+    events: mpsc::Sender<(TaskId, Event)>,
+    /// A run was asked for, and is not cleared.
+    busy: bool,
+}
+
+impl Attendant {
+    async fn attend(mut self, mut commands: mpsc::UnboundedReceiver<Command>) {
+        // Made beforehand, so that a spare starts as quickly as a restart.
+        let mut keeper = self.new_keeper().await.ok();
+        loop {
+            let outcome = tokio::select! {
+                biased;
+                Some(line) = async { Some(keeper.as_mut()?.next_line().await) } => self.relay(line).await,
+                command = commands.recv() => match command {
+                    Some(command) => self.pass_on(&mut keeper, command).await,
+                    None => return,
+                },
+            };
+            if let Err(error) = outcome {
+                keeper = None;
+                self.mourn(&error).await;
+            }
+        }
+    }
+
+    async fn new_keeper(&self) -> io::Result<Keeper> {
+        let mut socket = self.nursery.lock().await.new_keeper(self.output.as_fd()).await?;
+        socket.write_all((serde_json::to_string(&self.charge)? + "\n").as_bytes()).await?;
+        Ok(BufReader::with_capacity(256, socket).lines())
+    }
+
+    async fn pass_on(&mut self, keeper: &mut Option<Keeper>, command: Command) -> io::Result<()> {
+        self.busy |= command == Command::Start;
+        let keeper = match keeper {
+            Some(keeper) => keeper,
+            None => keeper.insert(self.new_keeper().await?),
+        };
+        keeper.get_mut().write_all((serde_json::to_string(&command)? + "\n").as_bytes()).await
+    }
+
+    async fn relay(&mut self, line: io::Result<Option<String>>) -> io::Result<()> {
+        let event = serde_json::from_str(&line?.ok_or_else(|| io::Error::other("it ended"))?)?;
+        self.report(event).await;
+        Ok(())
+    }
+
+    async fn report(&mut self, event: Event) {
+        if event == Event::Cleared {
+            self.busy = false;
+            self.run_ended.notify_one();
+        }
+        let _ = self.events.send((self.task, event)).await;
+    }
+
+    /// The keeper is gone, and the task's first process with it. The rest of the run is found by its mark.
+    async fn mourn(&mut self, error: &io::Error) {
+        if self.busy {
+            let text = format!("its keeper process failed: {}", rcode_files::describe(error));
+            self.report(Event::Ended(Failure { code: code::LOST, text })).await;
+            let owner = self.owner.clone();
+            let _ = tokio::task::spawn_blocking(move || while processes::clear_leftovers(&owner).is_err() {}).await;
+            self.report(Event::Cleared).await;
+        }
+    }
+}

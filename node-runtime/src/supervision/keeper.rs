@@ -1,0 +1,220 @@
+//! A task's keeper: the parent of each of its runs, and of every orphan that they leave.
+//!
+//! It sleeps until the node speaks or a child ends. When the node's socket closes, the node is dead, and the task dies
+//! with it.
+
+use std::{
+    fs::File,
+    io::{self, BufRead, BufReader, Read, Write},
+    os::{fd::OwnedFd, unix::net::UnixStream},
+    process::Stdio,
+    time::Duration,
+};
+
+use rcode_ariel::code;
+use rustix::{
+    event::{PollFd, PollFlags, Timespec, poll},
+    process::{self, Pid, Signal, WaitId, WaitIdOptions, WaitIdStatus, WaitOptions},
+};
+
+use super::{
+    Charge,
+    host::{Command, Event},
+    processes, system,
+};
+use crate::task::Failure;
+
+/// How long killed processes get to vanish before the process table is searched for others.
+const VANISH: Duration = Duration::from_millis(2);
+
+struct Keeper {
+    socket: BufReader<UnixStream>,
+    output: OwnedFd,
+    children: File,
+    charge: Charge,
+    /// The task's first process, until it is reaped. Until then its number, and its group's, cannot be a stranger's.
+    leader: Option<Pid>,
+    /// The run was told to end, so its other processes may take their time too.
+    terminating: bool,
+    /// A run has begun, and is not cleared.
+    busy: bool,
+}
+
+pub(super) fn keep(socket: UnixStream, output: OwnedFd) -> io::Result<()> {
+    process::set_child_subreaper(Some(process::getpid()))?;
+    let (mut socket, mut line) = (BufReader::with_capacity(256, socket), String::new());
+    socket.read_line(&mut line)?;
+    let (charge, children) = (serde_json::from_str(&line)?, system::child_events()?);
+    let mut keeper = Keeper { socket, output, children, charge, leader: None, terminating: false, busy: false };
+    let outcome = keeper.serve();
+    keeper.kill_all();
+    outcome
+}
+
+impl Keeper {
+    fn serve(&mut self) -> io::Result<()> {
+        let mut line = String::new();
+        loop {
+            let mut ready =
+                [PollFd::new(self.socket.get_ref(), PollFlags::IN), PollFd::new(&self.children, PollFlags::IN)];
+            let buffered = !self.socket.buffer().is_empty();
+            if !buffered {
+                rustix::io::retry_on_intr(|| poll(&mut ready, None))?;
+            }
+            let spoken = buffered || !ready[0].revents().is_empty();
+            self.collect()?;
+            if spoken {
+                line.clear();
+                if self.socket.read_line(&mut line)? == 0 {
+                    return Ok(());
+                }
+                self.obey(serde_json::from_str(&line)?)?;
+            }
+        }
+    }
+
+    fn tell(&mut self, event: &Event) -> io::Result<()> {
+        self.socket.get_mut().write_all((serde_json::to_string(event)? + "\n").as_bytes())
+    }
+
+    fn obey(&mut self, command: Command) -> io::Result<()> {
+        match (command, self.leader) {
+            (Command::Start, _) if !self.busy => self.start(),
+            (Command::Terminate, Some(leader)) => {
+                self.terminating = true;
+                // A stopped process would not see SIGTERM.
+                let _ = [Signal::TERM, Signal::CONT].map(|signal| process::kill_process_group(leader, signal));
+                Ok(())
+            }
+            (Command::Kill, Some(leader)) => {
+                self.terminating = false;
+                let _ =
+                    (process::kill_process_group(leader, Signal::KILL), process::kill_process(leader, Signal::KILL));
+                Ok(())
+            }
+            (Command::Kill, None) if self.busy => self.clear(),
+            _ => Ok(()),
+        }
+    }
+
+    fn start(&mut self) -> io::Result<()> {
+        let program = &self.charge.program;
+        let mut command = std::process::Command::new(&program.path);
+        command.args(&program.arguments).envs(&program.env).current_dir(&program.folder).stdin(Stdio::null());
+        system::as_task(&mut command, self.charge.open_files);
+        let spawned = self.output.try_clone().and_then(|out| command.stdout(out.try_clone()?).stderr(out).spawn());
+        (self.busy, self.terminating) = (true, false);
+        match spawned {
+            Ok(child) => {
+                self.leader = Some(Pid::from_child(&child));
+                self.tell(&Event::Started { pid: child.id() })
+            }
+            Err(error) => {
+                self.tell(&Event::Ended(unstartable(&self.charge, &error)))?;
+                self.clear()
+            }
+        }
+    }
+
+    /// Deals with every child that has ended.
+    fn collect(&mut self) -> io::Result<()> {
+        self.drain_signals();
+        let peek = WaitIdOptions::EXITED | WaitIdOptions::NOHANG | WaitIdOptions::NOWAIT;
+        if let Some(leader) = self.leader
+            && let Ok(Some(status)) = process::waitid(WaitId::Pid(leader), peek)
+        {
+            self.tell(&Event::Ended(ending(&status)))?;
+            if !self.terminating {
+                return self.clear();
+            }
+            self.leader = None;
+            if self.reap(None) {
+                // Those that left the group have not had their SIGTERM.
+                let escaped = processes::descendants().into_iter().filter(|process| process.group != leader);
+                escaped.for_each(|process| process.signal(Signal::TERM));
+            }
+        }
+        if !self.reap(self.leader) && self.busy { self.clear() } else { Ok(()) }
+    }
+
+    /// Reaps the children that have ended, except `spared`. Returns whether any child is left.
+    fn reap(&self, spared: Option<Pid>) -> bool {
+        loop {
+            match system::ended_child() {
+                Ok(Some(pid)) if Some(pid) != spared => drop(process::waitpid(Some(pid), WaitOptions::empty())),
+                Ok(_) => return true,
+                Err(_) => return false,
+            }
+        }
+    }
+
+    fn clear(&mut self) -> io::Result<()> {
+        self.kill_all();
+        self.busy = false;
+        self.tell(&Event::Cleared)
+    }
+
+    /// Returns when no descendant is left. Orphans come to this process, so that is when it has no children.
+    fn kill_all(&mut self) {
+        if let Some(leader) = self.leader.take() {
+            let _ = (process::kill_process_group(leader, Signal::KILL), process::kill_process(leader, Signal::KILL));
+        }
+        let mut patience = VANISH;
+        while self.reap(None) {
+            let timeout = Timespec::try_from(patience).unwrap_or_default();
+            if poll(&mut [PollFd::new(&self.children, PollFlags::IN)], Some(&timeout)) == Ok(0) {
+                // One that cannot be killed, being stuck in the kernel or another user's, is looked at ever less often.
+                patience = (patience * 2).min(Duration::from_secs(1));
+            } else {
+                self.drain_signals();
+                if !self.reap(None) {
+                    return;
+                }
+            }
+            processes::descendants().iter().for_each(|process| process.signal_with_group(Signal::KILL));
+        }
+    }
+
+    fn drain_signals(&mut self) {
+        // At most one SIGCHLD is ever pending.
+        let _ = self.children.read(&mut [0; 128]);
+    }
+}
+
+fn ending(status: &WaitIdStatus) -> Failure {
+    const NAMES: [&str; 15] = [
+        "HUP", "INT", "QUIT", "ILL", "TRAP", "ABRT", "BUS", "FPE", "KILL", "USR1", "SEGV", "USR2", "PIPE", "ALRM",
+        "TERM",
+    ];
+    match (status.terminating_signal(), status.exit_status().unwrap_or_default()) {
+        (Some(signal), _) => {
+            let name = NAMES.get(signal as usize - 1).map_or(format!("signal {signal}"), |name| format!("SIG{name}"));
+            Failure { code: 128 + i64::from(signal), text: format!("killed by {name}") }
+        }
+        (None, 0) => Failure { code: code::EXITED, text: "exited with status 0".into() },
+        (None, status) => Failure { code: status.into(), text: format!("exited with status {status}") },
+    }
+}
+
+/// With the codes that a shell gives.
+fn unstartable(charge: &Charge, error: &io::Error) -> Failure {
+    let (path, folder) = (&charge.program.path, &charge.program.folder);
+    let (code, advice) = match error.kind() {
+        _ if !folder.is_dir() => {
+            return Failure { code: 126, text: format!("its working folder {} does not exist", folder.display()) };
+        }
+        io::ErrorKind::NotFound if path.is_absolute() && path.exists() => {
+            (127, "; check its #! line, and that its lines do not end in CRLF")
+        }
+        io::ErrorKind::NotFound if path.to_string_lossy().contains(' ') => {
+            (127, "; each argument is an item of its own in `command`")
+        }
+        io::ErrorKind::NotFound if path.is_relative() => {
+            (127, "; it is not on the PATH, and a file beside the cluster file takes ./")
+        }
+        io::ErrorKind::NotFound => (127, ""),
+        io::ErrorKind::PermissionDenied => (126, "; is it executable?"),
+        _ => (126, ""),
+    };
+    Failure { code, text: format!("cannot run {}: {}{advice}", path.display(), rcode_files::describe(error)) }
+}

@@ -1,0 +1,126 @@
+//! Relays what tasks write to the node's standard error, each line marked with its task.
+//!
+//! It has a thread of its own and holds no queue. If standard error is slow, the tasks that write wait, as they would
+//! at a terminal; recovery does not.
+
+use std::{
+    io::{self, PipeReader, Write},
+    sync::Arc,
+    time::Duration,
+};
+
+use rcode_ariel::TaskId;
+use tokio::{
+    net::unix::pipe,
+    sync::{Notify, oneshot},
+    task::JoinSet,
+};
+
+/// A longer line is shown in parts.
+const LONGEST_LINE: usize = 16 << 10;
+/// How long a line without an end waits for the rest.
+const UNFINISHED: Duration = Duration::from_millis(500);
+
+pub(super) struct Source {
+    pub(super) task: TaskId,
+    pub(super) pipe: PipeReader,
+    /// A run has ended, so its last line is complete.
+    pub(super) run_ended: Arc<Notify>,
+}
+
+/// Starts relaying. The receiver completes once every pipe is closed and empty.
+pub(super) fn relay(sources: Vec<Source>) -> io::Result<oneshot::Receiver<()>> {
+    let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build()?;
+    let (done, finished) = oneshot::channel();
+    std::thread::Builder::new().name("output".into()).spawn(move || {
+        runtime.block_on(async { sources.into_iter().map(follow).collect::<JoinSet<_>>().join_all().await });
+        let _ = done.send(());
+    })?;
+    Ok(finished)
+}
+
+async fn follow(Source { task, pipe, run_ended }: Source) -> io::Result<()> {
+    let pipe = pipe::Receiver::from_owned_fd(pipe.into())?;
+    let mut lines = Lines { mark: format!("[task {}] ", task.0), unfinished: Vec::new() };
+    loop {
+        let complete = tokio::select! {
+            biased;
+            ready = pipe.readable() => ready.map(|()| false)?,
+            () = run_ended.notified() => true,
+            () = tokio::time::sleep(UNFINISHED), if !lines.unfinished.is_empty() => true,
+        };
+        match read(&pipe, &mut lines, complete) {
+            Ok(0) => return Ok(()),
+            Err(error) if error.kind() != io::ErrorKind::WouldBlock => return Err(error),
+            // One task that floods must leave the others their turn.
+            _ => tokio::task::yield_now().await,
+        }
+    }
+}
+
+/// Not async, so that an idle task holds no buffer.
+fn read(pipe: &pipe::Receiver, lines: &mut Lines, complete: bool) -> io::Result<usize> {
+    let mut buffer = [0; 32 << 10];
+    let outcome = pipe.try_read(&mut buffer);
+    let shown = lines.push(&buffer[..*outcome.as_ref().unwrap_or(&0)], complete || matches!(outcome, Ok(0)));
+    // With nobody reading, the output is dropped, and the task goes on.
+    let _ = io::stderr().write_all(shown.as_bytes());
+    outcome
+}
+
+struct Lines {
+    mark: String,
+    unfinished: Vec<u8>,
+}
+
+impl Lines {
+    /// The lines that `bytes` complete, marked and made safe to show. If it is `complete`, the last needs no end.
+    fn push(&mut self, bytes: &[u8], complete: bool) -> String {
+        self.unfinished.extend_from_slice(bytes);
+        let (mut shown, mut rest) = (String::new(), self.unfinished.as_slice());
+        loop {
+            let (len, skip) = match rest.iter().take(LONGEST_LINE + 1).position(|byte| *byte == b'\n') {
+                Some(end) => (end, 1),
+                // Not inside a character, if it is UTF-8.
+                None if rest.len() > LONGEST_LINE => {
+                    ((LONGEST_LINE - 3..=LONGEST_LINE).rfind(|at| rest[*at] & 0xC0 != 0x80).unwrap_or(LONGEST_LINE), 0)
+                }
+                None if complete && !rest.is_empty() => (rest.len(), 0),
+                None => break,
+            };
+            let line = String::from_utf8_lossy(&rest[..len]);
+            shown.extend([&self.mark, &*rcode_files::text::printable(line.trim_end_matches('\r')), "\n"]);
+            rest = &rest[len + skip..];
+        }
+        self.unfinished = rest.to_vec();
+        shown
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    fn lines() -> Lines {
+        Lines { mark: "> ".into(), unfinished: Vec::new() }
+    }
+
+    #[test]
+    fn lines_are_joined_marked_and_defused() {
+        let mut lines = lines();
+        assert_eq!(lines.push(b"one\r\ntw", false), "> one\n");
+        assert_eq!(lines.push(b"o\rforged\x1b[2J\xff\nlast", false), "> two\\rforged\\u{1b}[2J\u{fffd}\n");
+        assert_eq!(lines.push(b"", true), "> last\n");
+    }
+
+    #[test]
+    fn an_endless_line_is_shown_in_parts_and_nothing_is_lost() {
+        let (mut lines, text) = (lines(), "€".repeat(50_000));
+        let mut shown = String::new();
+        for part in text.as_bytes().chunks(1000) {
+            shown += &lines.push(part, false);
+            assert!(lines.unfinished.len() <= LONGEST_LINE);
+        }
+        assert_eq!((shown + &lines.push(b"", true)).replace("> ", "").replace('\n', ""), text);
+    }
+}
