@@ -1,0 +1,34 @@
+use std::path::PathBuf;
+
+use rcode_node::{Node, Options};
+
+use crate::{logging::Log, signals};
+
+#[derive(clap::Args)]
+#[command(after_help = "SIGTERM or Ctrl-C stops the tasks and then the node; a second one cuts their grace short.\n\n\
+                        Example:\n  rcode node --config cluster.toml --id 0 --data node0")]
+pub(crate) struct Args {
+    /// The cluster file
+    #[arg(long, value_name = "FILE")]
+    config: PathBuf,
+    /// Which of its nodes this is
+    #[arg(long, value_name = "N")]
+    id: u32,
+    /// This node's own folder, for its saved applet; it is made if need be
+    #[arg(long, value_name = "DIR")]
+    data: PathBuf,
+    /// Send the token unencrypted to a broker beyond loopback
+    #[arg(long)]
+    insecure: bool,
+}
+
+impl Args {
+    pub(crate) async fn run(self) -> anyhow::Result<()> {
+        let mut options = Options::new(self.config, self.id, self.data);
+        options.insecure = self.insecure;
+        let _log = Log::start()?;
+        // A terminal that closes must not take the tasks with it.
+        let (stops, _hangups) = (signals::stops()?, signals::hangups()?);
+        Ok(Node::start(options).await?.run(stops).await?)
+    }
+}

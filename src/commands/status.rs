@@ -1,0 +1,143 @@
+use std::path::PathBuf;
+
+use rcode_files::text::printable;
+use rcode_proto::v1;
+use serde_json::{Value, json};
+
+use crate::{
+    admin::BrokerArgs,
+    terminal::{say, say_json, table},
+};
+
+#[derive(clap::Args)]
+#[command(after_help = "Examples:\n  rcode status\n  rcode status --node node0 --json")]
+pub(crate) struct Args {
+    /// Print it as JSON
+    #[arg(long)]
+    json: bool,
+    /// Ask the node with this data folder about its cluster, without a broker
+    #[arg(long, value_name = "DIR")]
+    node: Option<PathBuf>,
+    #[command(flatten)]
+    broker: BrokerArgs,
+}
+
+impl Args {
+    pub(crate) async fn run(self) -> anyhow::Result<()> {
+        if let Some(data) = &self.node {
+            let nodes = rcode_node::query_status(data).await?;
+            if self.json {
+                return say_json(&json!({"nodes": nodes.iter().map(node_json).collect::<Vec<_>>()}));
+            }
+            let nodes = nodes.into_iter().map(|status| v1::FleetNode { status: Some(status), ..Default::default() });
+            return say(&render(&v1::GetStatusResponse { nodes: nodes.collect(), ..Default::default() }));
+        }
+        let mut broker = self.broker.connect().await?;
+        let status = broker.call(async |client| client.get_status(v1::GetStatusRequest {}).await).await?;
+        if self.json { say_json(&fleet_json(&status)) } else { say(&render(&status)) }
+    }
+}
+
+fn fleet_json(status: &v1::GetStatusResponse) -> Value {
+    let environments = status.environments.iter().map(|environment| {
+        json!({"name": environment.name, "profile": environment.profile, "pinned": environment.pinned, "profiles": environment.profiles})
+    });
+    let nodes = status.nodes.iter().map(|node| {
+        let mut value = node_json(&node.status.clone().unwrap_or_default());
+        let passed_over = node
+            .passed_over
+            .iter()
+            .map(|passed| json!({"applet": passed.name, "version": passed.version, "reason": passed.reason}));
+        value["connected"] = json!(node.connected);
+        value["assigned"] =
+            json!(node.assigned.as_ref().map(|applet| json!({"applet": applet.name, "version": applet.version})));
+        value["passed_over"] = passed_over.collect();
+        value["waiting"] = json!(filled(&node.waiting));
+        value
+    });
+    json!({"environments": environments.collect::<Value>(), "nodes": nodes.collect::<Value>(), "problems": status.problems})
+}
+
+fn node_json(node: &v1::NodeStatus) -> Value {
+    let tasks = node.tasks.iter().map(|task| {
+        json!({
+            "id": task.id, "name": filled(&task.name), "state": task.state, "pid": task.pid, "restarts": task.restarts,
+            "errors": task.errors, "pending": task.pending, "isolated": task.isolated, "last_error": filled(&task.last_error),
+        })
+    });
+    json!({
+        "id": node.id, "app": node.app, "environment": node.environment, "cluster": node.cluster, "role": node.role, "epoch": node.epoch,
+        "applet": node.applet.as_ref().map(|applet| &applet.name), "version": node.applet.as_ref().map(|applet| applet.version),
+        "tasks": tasks.collect::<Value>(), "problems": node.problems,
+    })
+}
+
+fn filled(text: &str) -> Option<&str> {
+    Some(text).filter(|text| !text.is_empty())
+}
+
+pub(super) fn node_label(node: &v1::NodeStatus) -> String {
+    format!("{}/{} node {}", node.app, node.cluster, node.id)
+}
+
+pub(super) fn passed_over(passed: &v1::PassedOver) -> String {
+    let version = passed.version.map(|version| format!("@{version}")).unwrap_or_default();
+    printable(&format!("passed over {}{version}: {}", passed.name, passed.reason)).into_owned()
+}
+
+fn render(status: &v1::GetStatusResponse) -> String {
+    let or_dash = |text: Option<String>| text.filter(|text| !text.is_empty()).unwrap_or_else(|| "-".to_owned());
+    let mut environments = vec![["ENVIRONMENT", "PROFILE", "PINNED"].map(str::to_owned)];
+    for environment in &status.environments {
+        environments.push(
+            [environment.name.as_str(), &environment.profile, if environment.pinned { "yes" } else { "no" }]
+                .map(str::to_owned),
+        );
+    }
+    let mut nodes = vec![["ENVIRONMENT", "APP", "CLUSTER", "NODE", "ROLE", "APPLET"].map(str::to_owned)];
+    let mut tasks = vec![
+        ["APP", "CLUSTER", "NODE", "TASK", "NAME", "STATE", "PID", "RESTARTS", "ERRORS", "LAST ERROR"]
+            .map(str::to_owned),
+    ];
+    let mut notes = status.problems.clone();
+    for (fleet, node) in status.nodes.iter().filter_map(|fleet| Some((fleet, fleet.status.as_ref()?))) {
+        let (app, cluster, id) = (&node.app, &node.cluster, &node.id.to_string());
+        nodes.push(
+            [&node.environment, app, cluster, id, &node.role, &or_dash(node.applet.as_ref().map(ToString::to_string))]
+                .map(String::clone),
+        );
+        let mut about = Vec::from_iter(filled(&fleet.waiting).map(str::to_owned));
+        about.extend(fleet.passed_over.iter().map(passed_over).chain(node.problems.iter().cloned()));
+        for task in &node.tasks {
+            let state = if task.isolated { format!("{}, isolated", task.state) } else { task.state.clone() };
+            let (name, pid, last) =
+                (Some(task.name.clone()), task.pid.map(|pid| pid.to_string()), Some(task.last_error.clone()));
+            let counts = [task.restarts.to_string(), task.errors.to_string()];
+            tasks.push(
+                [
+                    app,
+                    cluster,
+                    id,
+                    &task.id.to_string(),
+                    &or_dash(name),
+                    &state,
+                    &or_dash(pid),
+                    &counts[0],
+                    &counts[1],
+                    &or_dash(last),
+                ]
+                .map(String::clone),
+            );
+            about.extend(
+                task.pending
+                    .last()
+                    .map(|code| format!("task {} has error {code} pending, which no section has handled", task.id)),
+            );
+        }
+        notes.extend(about.into_iter().map(|note| format!("{}: {note}", node_label(node))));
+    }
+    notes.extend(status.nodes.is_empty().then(|| "no node has connected".to_owned()));
+    let notes = notes.iter().map(|note| format!("{}\n", printable(note))).collect();
+    let parts = [table(environments), table(nodes), table(tasks)].into_iter().filter(|table| table.lines().count() > 1);
+    parts.chain([notes]).filter(|part| !part.is_empty()).collect::<Vec<_>>().join("\n")
+}

@@ -1,0 +1,22 @@
+//! Key files.
+
+use std::path::{Path, PathBuf};
+
+use rcode_files::{FileError, durable, text};
+use rcode_proto::{KeyError, PublicKey, SigningKey};
+
+/// Reads a key with one of the `from_pem` functions.
+pub(crate) fn read<K>(path: &Path, parse: fn(&str) -> Result<K, KeyError>) -> Result<K, FileError> {
+    parse(&text::read(path, 64 << 10)?).map_err(|error| FileError::new(path, error))
+}
+
+/// Writes a new pair at `stem.key` and `stem.pub`, or nothing if either is there.
+pub(crate) fn generate(stem: &Path) -> anyhow::Result<(PathBuf, PathBuf, PublicKey)> {
+    let (private, public) = (durable::with_suffix(stem, ".key"), durable::with_suffix(stem, ".pub"));
+    let key = SigningKey::generate()?;
+    durable::create(&private, key.to_pem().as_bytes(), durable::PRIVATE)?;
+    durable::create(&public, key.public().to_pem().as_bytes(), durable::PUBLIC).inspect_err(|_| {
+        let _ = std::fs::remove_file(&private);
+    })?;
+    Ok((private, public, key.public()))
+}

@@ -1,0 +1,79 @@
+//! Writing for people: results to standard output, remarks to standard error, and nothing that steers a terminal.
+
+use std::{
+    fmt,
+    io::{self, Write},
+};
+
+use rcode_files::text::printable;
+
+/// The command has failed, and has already said why.
+#[derive(Debug)]
+pub(crate) struct Reported;
+
+/// The command line is wrong in a way that its parser cannot see.
+#[derive(Debug)]
+pub(crate) struct Usage(pub(crate) String);
+
+impl fmt::Display for Reported {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str("it failed")
+    }
+}
+
+impl fmt::Display for Usage {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str(&self.0)
+    }
+}
+
+impl std::error::Error for Reported {}
+impl std::error::Error for Usage {}
+
+fn defused(text: &str) -> String {
+    text.strip_suffix('\n').unwrap_or(text).split('\n').flat_map(|line| [printable(line), "\n".into()]).collect()
+}
+
+/// Prints lines of the result.
+pub(crate) fn say(text: &str) -> anyhow::Result<()> {
+    write_out(&defused(text))
+}
+
+pub(crate) fn say_json(value: &serde_json::Value) -> anyhow::Result<()> {
+    write_out(&format!("{value:#}\n"))
+}
+
+fn write_out(text: &str) -> anyhow::Result<()> {
+    io::stdout().write_all(text.as_bytes()).map_err(|error| match error.kind() {
+        // Whoever was reading has seen enough.
+        io::ErrorKind::BrokenPipe => Reported.into(),
+        _ => anyhow::anyhow!("cannot write the result: {}", rcode_files::describe(&error)),
+    })
+}
+
+/// Prints lines that are not the result.
+pub(crate) fn remark(text: &str) {
+    let _ = io::stderr().write_all(defused(text).as_bytes());
+}
+
+/// `rows` in columns, the first being the headings.
+pub(crate) fn table<const N: usize>(rows: impl IntoIterator<Item = [String; N]>) -> String {
+    let rows: Vec<_> = rows.into_iter().map(|row| row.map(|cell| printable(&cell).into_owned())).collect();
+    let widths: [usize; N] =
+        std::array::from_fn(|column| rows.iter().map(|row| row[column].chars().count()).max().unwrap_or(0).min(256));
+    let line =
+        |row: &[String; N]| row.iter().zip(widths).map(|(cell, width)| format!("{cell:width$}  ")).collect::<String>();
+    rows.iter().map(|row| line(row).trim_end().to_owned() + "\n").collect()
+}
+
+/// `count` and `noun`, in the plural if need be.
+pub(crate) fn counted(count: usize, noun: &str) -> String {
+    format!("{count} {noun}{}", if count == 1 { "" } else { "s" })
+}
+
+/// `word` as a shell would need it.
+pub(crate) fn quoted(word: &std::path::Path) -> String {
+    let word = word.to_string_lossy();
+    let plain = word.chars().all(|c| c.is_ascii_alphanumeric() || "/._-+:@".contains(c));
+    if plain { word.into_owned() } else { format!("'{}'", word.replace('\'', r"'\''")) }
+}
