@@ -1,6 +1,9 @@
 //! How operators' commands reach the broker.
 
-use std::{path::PathBuf, time::Duration};
+use std::{
+    path::PathBuf,
+    time::{Duration, Instant},
+};
 
 use anyhow::anyhow;
 use rcode_proto::{
@@ -15,6 +18,7 @@ use crate::terminal::Usage;
 const MAX_RESPONSE_BYTES: usize = 1 << 30;
 /// A broker that keeps the connection alive and never answers has a stuck disk, most likely.
 const CALL_TIMEOUT: Duration = Duration::from_secs(60);
+const STARTING: Duration = Duration::from_secs(1);
 
 #[derive(clap::Args)]
 #[command(next_help_heading = "Broker")]
@@ -43,7 +47,14 @@ impl BrokerArgs {
         };
         let token = rcode_files::secret::read_token(self.token_file.as_ref().ok_or_else(missing)?)?;
         BrokerUrl::check_private(&url, self.insecure).map_err(anyhow::Error::msg)?;
-        Admin::connect(url, &token).await
+        // A broker that was started a moment ago, as by the line before in a script, gets time to listen.
+        let began = Instant::now();
+        loop {
+            match Admin::connect(url.clone(), &token).await {
+                Err(_) if began.elapsed() < STARTING => tokio::time::sleep(STARTING / 40).await,
+                outcome => return outcome,
+            }
+        }
     }
 }
 

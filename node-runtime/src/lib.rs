@@ -24,6 +24,8 @@ mod negotiation;
 mod node;
 mod problems;
 mod shelf;
+#[cfg(test)]
+mod simulation;
 mod spine;
 mod status;
 mod supervision;

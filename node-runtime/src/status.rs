@@ -28,12 +28,14 @@ impl Reporter {
         {
             problems.push(format!("the cluster runs {}, which this node has not accepted", in_force.id));
         }
-        if member.host.is_fenced() {
+        if member.host.is_closing() {
+            problems.push("it is stopping its tasks, and will then exit".to_owned());
+        } else if member.host.is_fenced() {
             problems.push("it has no lease from a majority of the nodes, so its tasks do not run".to_owned());
         }
         let tasks = member.host.observations().map(|(task, observation)| {
             let mut status = self.task(task, ledger.tasks().get(&task).map(|entry| &entry.record), Some(observation));
-            if member.host.is_fenced() && status.state == "starting" {
+            if (member.host.is_fenced() || member.host.is_closing()) && status.state == "starting" {
                 status.state = "stopped".to_owned();
             }
             status

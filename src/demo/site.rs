@@ -11,7 +11,7 @@ use std::{
 
 use anyhow::{Context, anyhow, ensure};
 use rcode_proto::{Applet, SigningKey, v1};
-use rustix::process::{Pid, Signal, kill_process};
+use rustix::process::{self, Pid, Signal, WaitOptions, kill_process};
 use tokio::{
     io::{AsyncBufReadExt, BufReader},
     net::UdpSocket,
@@ -47,6 +47,8 @@ pub(super) struct Site {
 
 impl Site {
     pub(super) async fn new() -> anyhow::Result<Self> {
+        // The keepers of the node that is killed come here, so that none is left for a careless init to reap.
+        process::set_child_subreaper(Some(process::getpid()))?;
         Ok(Self {
             folder: tempfile::Builder::new()
                 .prefix("rcode-demo-")
@@ -238,6 +240,12 @@ impl Site {
                 child.kill().await?;
             }
         }
+        let orphans = async {
+            while process::wait(WaitOptions::NOHANG).is_ok() {
+                sleep(Duration::from_millis(1)).await;
+            }
+        };
+        let _ = timeout(PATIENCE, orphans).await;
         self.folder.close().context("cannot remove the demo's folder")
     }
 }

@@ -19,6 +19,7 @@ const KEPT: usize = 4;
 /// Small enough that signs of life never wait long behind one.
 const CHUNK_BYTES: usize = 24 << 10;
 const FETCH_RETRY: Duration = Duration::from_millis(200);
+const INSIST_RETRY: Duration = Duration::from_millis(500);
 const REQUEST_TIMEOUT: Duration = Duration::from_secs(10);
 
 pub(super) struct Holdings {
@@ -109,7 +110,9 @@ impl Station {
     pub(super) fn assigned(&mut self, applet: Arc<Verified>) {
         let in_force = self.ledger.head().applet.as_ref().is_none_or(|in_force| in_force.id == applet.id);
         let runs = in_force && self.holdings.standing.id() == Some(&applet.id) && self.ledger.head().proposal.is_none();
-        self.holdings.request = None;
+        if self.holdings.request.take().is_some_and(|request| !request.assigned) {
+            self.holdings.insisted = None;
+        }
         match self.holdings.standing.admits(&applet.id) {
             Ok(()) if !runs => self.request(applet, true),
             outcome => self.outputs.push(Output::Answer(applet.id.digest, outcome)),
@@ -126,8 +129,11 @@ impl Station {
 
     fn answer(&mut self, outcome: Result<(), Refusal>) {
         self.tom.delete(Timer::Request);
-        if let Some(request) = self.holdings.request.take().filter(|request| request.assigned) {
-            self.outputs.push(Output::Answer(request.applet.id.digest, outcome));
+        match self.holdings.request.take() {
+            Some(request) if request.assigned => self.outputs.push(Output::Answer(request.applet.id.digest, outcome)),
+            // No broker tries again for a request of the node's own.
+            Some(_) if outcome.is_err_and(|refusal| refusal.passing) => self.once(Timer::Insist, INSIST_RETRY),
+            _ => {}
         }
     }
 
@@ -151,6 +157,7 @@ impl Station {
     pub(super) fn holdings_timer(&mut self, timer: Timer) {
         match timer {
             Timer::Forgive => self.holdings.refused.retain(|(_, refusal)| !refusal.passing),
+            Timer::Insist => self.holdings.insisted = None,
             Timer::Request => self.answer(Err(Refusal::passing(match self.ledger.head().pause {
                 Some(_) => "a recovery run is in a PAUSE, and ends under the applet that it began with",
                 None => "the cluster did not agree on it in time; see whether it has a manager",

@@ -44,6 +44,8 @@ pub(super) enum Timer {
     Fetch,
     /// The cluster has not decided on this node's request for a swap.
     Request,
+    /// A node whose applet is later than the cluster's asks for it again.
+    Insist,
     /// Applets that were refused for a passing reason may be tried again.
     Forgive,
 }
@@ -66,6 +68,6 @@ impl Timer {
 
     /// Whether it ends with the role that set it.
     pub(super) fn belongs_to_role(self) -> bool {
-        !matches!(self, Self::AliveClear | Self::Promise | Self::Fetch | Self::Request | Self::Forgive)
+        !matches!(self, Self::AliveClear | Self::Promise | Self::Fetch | Self::Request | Self::Insist | Self::Forgive)
     }
 }

@@ -143,6 +143,10 @@ impl Host {
         self.needs_lease && !self.tom.is_pending(Timer::Fence)
     }
 
+    pub(crate) fn is_closing(&self) -> bool {
+        self.closing
+    }
+
     /// Whether it was closed, and the last process is gone.
     pub(crate) fn is_closed(&self) -> bool {
         self.closing && self.tasks.values().all(|task| task.process == Process::None)

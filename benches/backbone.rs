@@ -1,0 +1,68 @@
+//! How quickly a cluster of real processes replaces its manager, and whether load makes it suspect a healthy node.
+//!
+//! `cargo bench --bench backbone` takes twelve minutes. `RCODE_SATURATE_SECONDS` shortens the second part.
+
+#[allow(dead_code, unused_imports, reason = "the tests use the rest")]
+#[path = "../tests/system/harness/mod.rs"]
+mod harness;
+
+use std::{
+    sync::atomic::{AtomicBool, Ordering},
+    thread::sleep,
+    time::{Duration, Instant},
+};
+
+use harness::{Signal, Site, worker};
+
+const ROUNDS: usize = 30;
+const NODES: u32 = 5;
+
+/// From the signal to the manager, with a task on another node killed at the same moment, until that task runs again.
+fn takeover(signal: Signal) -> Duration {
+    let site = Site::running(NODES, &worker(1, 0));
+    site.await_run(1, 1);
+    // Long enough for a restart without back-off, and at any point of the manager's beat.
+    sleep(Duration::from_millis(1000 + fastrand::u64(..120)));
+    let began = Instant::now();
+    site.nodes[&(NODES - 1)].signal(signal);
+    // The signal must have taken effect before the error can reach the manager.
+    sleep(Duration::from_millis(5));
+    site.kill_and_await_restart(1);
+    began.elapsed()
+}
+
+fn false_suspicions(duration: Duration, burners: usize) -> usize {
+    let (site, done) = (Site::running(NODES, &worker(1, 0)), AtomicBool::new(false));
+    std::thread::scope(|scope| {
+        for _ in 0..burners {
+            scope.spawn(|| while !done.load(Ordering::Relaxed) {});
+        }
+        sleep(duration);
+        done.store(true, Ordering::Relaxed);
+    });
+    site.kill_and_await_restart(1);
+    let logs: String = (0..NODES).map(|id| site.read(&format!("node{id}.log"))).collect();
+    ["is down", "is silent", "hangs"].iter().map(|words| logs.matches(words).count()).sum()
+}
+
+fn main() {
+    // `cargo test --all-targets` builds and runs this too.
+    if !std::env::args().any(|argument| argument == "--bench") {
+        return;
+    }
+    for (what, signal) in [("frozen", Signal::STOP), ("killed", Signal::KILL)] {
+        let mut times: Vec<_> = (0..ROUNDS).map(|_| takeover(signal).as_millis()).collect();
+        times.sort_unstable();
+        println!(
+            "manager {what} to a restart by its successor: median {} ms, worst of {ROUNDS} {} ms",
+            times[ROUNDS / 2],
+            times[ROUNDS - 1]
+        );
+    }
+    let seconds = std::env::var("RCODE_SATURATE_SECONDS").ok().and_then(|seconds| seconds.parse().ok()).unwrap_or(600);
+    let burners = 4 * std::thread::available_parallelism().map_or(1, usize::from);
+    println!(
+        "false suspicions in {seconds} s beside {burners} busy threads: {}",
+        false_suspicions(Duration::from_secs(seconds), burners)
+    );
+}

@@ -1,0 +1,15 @@
+//! The built binary, on real processes, sockets and files.
+
+mod applets;
+mod cluster;
+mod commands;
+mod delivery;
+mod harness;
+mod intruders;
+mod language;
+mod manual;
+mod mistakes;
+mod partitions;
+mod policies;
+mod publishing;
+mod supervision;
