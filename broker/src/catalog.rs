@@ -103,7 +103,12 @@ impl Catalog {
             let rows = changed.clone().map(|(name, loaded)| (name.as_str(), Some(&*loaded.text)));
             self.store.write(Table::Policies, rows.chain(removed.clone().map(|name| (name.as_str(), None))))?;
         }
-        changed.for_each(|(name, loaded)| tracing::info!("loaded {name}, the policy of {}", loaded.policy.environment));
+        for (name, Loaded { policy, .. }) in changed {
+            tracing::info!("loaded {name}, the policy of {}", policy.environment);
+            if policy.profiles.iter().any(|profile| profile.when.is_some()) {
+                tracing::warn!("`when` in {name} has no effect: profiles change by `rcode profile switch`");
+            }
+        }
         removed.for_each(|name| tracing::warn!("{name} is gone; its nodes keep the applets that they have"));
         next.problems
             .iter()

@@ -1,12 +1,13 @@
 //! An assistant: it keeps a copy of the ledger, reports to the manager, and watches it.
 
+use std::time::Duration;
+
 use rcode_ariel::NodeId;
 
 use super::{
-    Role,
-    election::{Election, Vacancy},
     message::{AppletReport, Body, Lead, Mia, Stamp, Taia},
     station::Station,
+    succession::{Change, Vacancy},
     timer::Timer,
 };
 use crate::tom::Time;
@@ -88,20 +89,20 @@ impl Assistant {
     }
 
     /// The manager is suspected. If its guard does not speak for it soon, it is dead.
-    pub(super) fn suspect(&self, station: &mut Station) {
+    pub(super) fn suspect(&self, station: &mut Station, wait: Duration) {
         station.tom.delete(Timer::MiaRecv);
         if !station.tom.is_pending(Timer::Teif(self.manager)) {
-            station.once(Timer::Teif(self.manager), station.timeouts.teif);
+            station.once(Timer::Teif(self.manager), wait);
         }
     }
 
-    pub(super) fn timer(&mut self, station: &mut Station, timer: Timer) -> Option<Role> {
+    pub(super) fn timer(&mut self, station: &mut Station, timer: Timer) -> Option<Change> {
         match timer {
             Timer::TaiaSend => self.has_news = true,
-            Timer::MiaRecv => self.suspect(station),
+            Timer::MiaRecv => self.suspect(station, station.timeouts.teif),
             Timer::Teif(manager) => {
                 station.warn(format!("the manager, node {}, is silent; electing another", manager.0));
-                return Some(Role::Election(Election::begin(station, Vacancy::Lost(manager))));
+                return Some(Change::Seek(Vacancy::Lost(manager)));
             }
             _ => {}
         }

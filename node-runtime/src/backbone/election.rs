@@ -5,28 +5,13 @@ use std::collections::BTreeMap;
 use rcode_ariel::NodeId;
 
 use super::{
-    Role,
-    assistant::Assistant,
     ledger::Epoch,
-    manager::Manager,
     message::{Body, Mia, Seek, Stamp},
     station::Station,
+    succession::{Change, Vacancy},
     timer::Timer,
 };
 use crate::tom::Time;
-
-/// Why a node has no manager.
-#[derive(Debug, Clone, Copy, PartialEq, Eq)]
-pub(super) enum Vacancy {
-    /// Its backbone has just started, or its manager has given up or is being revived.
-    Open,
-    /// Its manager went silent.
-    Lost(NodeId),
-    /// Its manager stopped its tasks and left.
-    Departed(NodeId),
-    /// It was manager, and has made way for a better one.
-    Resigned,
-}
 
 pub(super) struct Election {
     vacancy: Vacancy,
@@ -83,12 +68,12 @@ impl Election {
         }
     }
 
-    pub(super) fn mia(&mut self, station: &mut Station, from: NodeId, stamp: Stamp, mia: Mia) -> Option<Role> {
+    pub(super) fn mia(&mut self, station: &mut Station, from: NodeId, stamp: Stamp, mia: Mia) -> Option<Change> {
         self.highest = self.highest.max(mia.epoch);
         self.rivals.remove(&from);
         let bound = station.tom.is_pending(Timer::Promise) && station.promised != Some(from);
         if mia.epoch >= station.accepted && !bound {
-            return Some(Role::Assistant(Assistant::begin(station, from, stamp, mia)));
+            return Some(Change::Follow(from, stamp, mia));
         }
         // It will raise its epoch when it hears ours, or our promise will run out.
         station.once(Timer::Deference, station.timeouts.mid);
@@ -99,7 +84,7 @@ impl Election {
         self.rivals.remove(&from);
     }
 
-    pub(super) fn advance(&mut self, station: &mut Station) -> Option<Role> {
+    pub(super) fn advance(&mut self, station: &mut Station) -> Option<Change> {
         self.rivals
             .retain(|_, (_, at)| station.now - *at <= station.timeouts.mia_recv.max(station.timeouts.beat() * 2));
         if self.eligible(station) != self.announced_eligible {
@@ -121,7 +106,10 @@ impl Election {
         {
             return None;
         }
-        let manager = Manager::begin(station, self.highest, self.rivals.keys().copied().collect(), self.vacancy);
-        Some(Role::Manager(Box::new(manager)))
+        Some(Change::Lead {
+            highest: self.highest,
+            voters: self.rivals.keys().copied().collect(),
+            vacancy: self.vacancy,
+        })
     }
 }

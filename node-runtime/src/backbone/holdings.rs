@@ -129,10 +129,13 @@ impl Station {
 
     fn answer(&mut self, outcome: Result<(), Refusal>) {
         self.tom.delete(Timer::Request);
+        let granted = outcome.is_ok();
         match self.holdings.request.take() {
             Some(request) if request.assigned => self.outputs.push(Output::Answer(request.applet.id.digest, outcome)),
             // No broker tries again for a request of the node's own.
             Some(_) if outcome.is_err_and(|refusal| refusal.passing) => self.once(Timer::Insist, INSIST_RETRY),
+            // Should the swap be undone with the side that made it, the node asks again.
+            Some(_) if granted => self.holdings.insisted = None,
             _ => {}
         }
     }
@@ -218,6 +221,7 @@ impl Station {
                 standing.floors.insert(applet.id.name.clone(), applet.id.version);
                 (standing.applet, standing.generation) = (Some(applet), in_force.generation);
                 self.outputs.push(Output::Activate(standing.clone()));
+                self.holdings.insisted = None;
             }
             Some(Err(refusal)) if self.holdings.complained.replace(mark.0) != Some(mark.0) => {
                 self.warn(format!("the cluster runs {}, which this node refuses: {}", in_force.id, refusal.reason));

@@ -6,14 +6,12 @@ use std::collections::BTreeSet;
 use rcode_ariel::NodeId;
 
 use super::{
-    Role,
-    assistant::Assistant,
-    election::{Election, Vacancy},
     followers::Followers,
     ledger::Epoch,
     message::{Body, Lead, Mia, Seek, Stamp, Taia},
     reign::{PROBATION, Reign},
     station::Station,
+    succession::{Change, Vacancy},
     timer::Timer,
 };
 
@@ -103,7 +101,7 @@ impl Manager {
         }
     }
 
-    pub(super) fn seek(&mut self, station: &mut Station, from: NodeId, seek: Seek) -> Option<Role> {
+    pub(super) fn seek(&mut self, station: &mut Station, from: NodeId, seek: Seek) -> Option<Change> {
         self.followers.0.get_mut(&from).into_iter().for_each(|follower| follower.start_over());
         if seek.accepted <= self.epoch {
             self.beacon(station, from);
@@ -111,13 +109,13 @@ impl Manager {
             self.rise_above(station, seek.accepted);
         } else {
             station.warn("another manager has been elected meanwhile; stepping down".to_owned());
-            return Some(Role::Election(Election::begin(station, Vacancy::Open)));
+            return Some(Change::Seek(Vacancy::Open));
         }
         None
     }
 
     /// Two managers have met. The one with more nodes on its side stays, with its ledger; between equals, the later.
-    pub(super) fn mia(&mut self, station: &mut Station, from: NodeId, stamp: Stamp, mia: Mia) -> Option<Role> {
+    pub(super) fn mia(&mut self, station: &mut Station, from: NodeId, stamp: Stamp, mia: Mia) -> Option<Change> {
         if mia.epoch < self.epoch {
             return None;
         }
@@ -138,7 +136,7 @@ impl Manager {
             .into_iter()
             .filter(|peer| *peer != from)
             .for_each(|peer| station.send(peer, Body::Seek(seek)));
-        Some(Role::Assistant(Assistant::begin(station, from, stamp, mia)))
+        Some(Change::Follow(from, stamp, mia))
     }
 
     /// `body` is a TEIF or a Bye, or there is none because the node's port refuses connections.
@@ -149,7 +147,7 @@ impl Manager {
         }
     }
 
-    pub(super) fn timer(&mut self, station: &mut Station, timer: Timer) -> Option<Role> {
+    pub(super) fn timer(&mut self, station: &mut Station, timer: Timer) -> Option<Change> {
         match (timer, &mut self.reign) {
             (Timer::MiaSend, _) => {
                 self.beats += 1;
@@ -160,14 +158,14 @@ impl Manager {
                     }
                 }
             }
-            (Timer::Abandon, None) => return Some(Role::Election(Election::begin(station, Vacancy::Open))),
+            (Timer::Abandon, None) => return Some(Change::Seek(Vacancy::Open)),
             (_, Some(reign)) => reign.timer(station, &mut self.followers, timer),
             _ => {}
         }
         None
     }
 
-    pub(super) fn advance(&mut self, station: &mut Station) -> Option<Role> {
+    pub(super) fn advance(&mut self, station: &mut Station) -> Option<Change> {
         let has_quorum = self.followers.0.len() + 1 >= station.layout.quorum();
         if self.reign.is_none() && has_quorum && (self.expected.is_empty() || !station.tom.is_pending(Timer::ReplyDb)) {
             station.tell(format!("this node is the manager, in epoch {}", self.epoch.number));
@@ -176,14 +174,14 @@ impl Manager {
         let reign = self.reign.as_mut()?;
         if !has_quorum {
             station.warn("this node has lost the majority; stepping down".to_owned());
-            return Some(Role::Election(Election::begin(station, Vacancy::Open)));
+            return Some(Change::Seek(Vacancy::Open));
         }
         for follower in reign.advance(station, &mut self.followers) {
             self.beacon(station, follower);
         }
         let heir = self.heir(station)?;
         station.tell(format!("handing the management over to node {}", heir.0));
-        Some(Role::Election(Election::begin(station, Vacancy::Resigned)))
+        Some(Change::Seek(Vacancy::Resigned))
     }
 
     /// A follower that ranks higher, if this is a good moment to have it elected.

@@ -2,7 +2,7 @@
 //! `docs/backbone.md` describes the protocol.
 //!
 //! - `station` is what every role has, with `contacts` (who hears whom), `ledger` and `holdings` (its applets).
-//! - `election`, `assistant` and `manager` are the roles. An acting manager has a `reign`, with `followers`,
+//! - `election`, `assistant` and `manager` are the roles, linked by `succession`. An acting manager has a `reign`, with `followers`,
 //!   `recovery` (the database and RINT), `plans` and `swap`.
 //! - `message` and `timer` list all that it sends and waits for.
 
@@ -18,6 +18,7 @@ mod plans;
 mod recovery;
 mod reign;
 mod station;
+mod succession;
 mod swap;
 mod timer;
 
@@ -31,11 +32,12 @@ pub(crate) use station::timeouts_of;
 use self::{
     assistant::Assistant,
     contacts::Heard,
-    election::{Election, Vacancy},
+    election::Election,
     ledger::{Delta, Ledger},
     manager::Manager,
     message::{Body, Envelope},
     station::Station,
+    succession::{Change, Vacancy},
     timer::Timer,
 };
 use crate::{
@@ -114,6 +116,18 @@ enum Role {
     Left,
 }
 
+impl Role {
+    fn after(change: Change, station: &mut Station) -> Self {
+        match change {
+            Change::Seek(vacancy) => Self::Election(Election::begin(station, vacancy)),
+            Change::Follow(manager, stamp, mia) => Self::Assistant(Assistant::begin(station, manager, stamp, mia)),
+            Change::Lead { highest, voters, vacancy } => {
+                Self::Manager(Manager::begin(station, highest, voters, vacancy).into())
+            }
+        }
+    }
+}
+
 pub(crate) struct Backbone {
     station: Station,
     role: Role,
@@ -143,7 +157,9 @@ impl Backbone {
             (Input::Refused(node), role) => {
                 station.contacts.note_refusal(node);
                 match role {
-                    Role::Assistant(assistant) if assistant.manager == node => assistant.suspect(station),
+                    Role::Assistant(assistant) if assistant.manager == node => {
+                        assistant.suspect(station, station.benefit_of_doubt())
+                    }
                     Role::Manager(manager) => manager.distress(station, node, None),
                     _ => {}
                 }
@@ -179,7 +195,7 @@ impl Backbone {
                 Role::Manager(manager) => manager.timer(station, timer),
                 Role::Left => None,
             };
-            next.into_iter().for_each(|next| self.role = next);
+            next.into_iter().for_each(|change| self.role = Role::after(change, station));
         }
         let name = loop {
             let (next, name) = match &mut self.role {
@@ -191,7 +207,7 @@ impl Backbone {
                 Role::Left => (None, RoleName::Electing),
             };
             match next {
-                Some(next) => self.role = next,
+                Some(change) => self.role = Role::after(change, station),
                 None => break name,
             }
         };
@@ -269,6 +285,6 @@ impl Backbone {
             (Body::Taia(taia), Role::Manager(manager)) => manager.taia(station, from, stamp, *taia),
             _ => {}
         }
-        next.into_iter().for_each(|next| self.role = next);
+        next.into_iter().for_each(|change| self.role = Role::after(change, station));
     }
 }

@@ -5,12 +5,12 @@ use std::{collections::BTreeSet, time::Duration};
 use rcode_ariel::NodeId;
 
 use super::{
-    election::Vacancy,
     followers::Followers,
     ledger::{Epoch, Presence},
     message::{Body, Lead, Report},
     recovery::Recovery,
     station::Station,
+    succession::Vacancy,
     swap,
     timer::Timer,
 };
@@ -258,11 +258,10 @@ impl Reign {
     }
 }
 
-/// Skips the wait for a TAIA from a node whose port refuses connections. Others may still reach it, so it gets the
-/// time of a TEIF to be heard through them.
+/// Skips the wait for a TAIA from a node whose port refuses connections.
 fn suspect(station: &mut Station, node: NodeId) {
     if station.tom.is_pending(Timer::TaiaRecv(node)) {
         station.tom.delete(Timer::TaiaRecv(node));
-        station.once(Timer::Teif(node), station.timeouts.teif);
+        station.once(Timer::Teif(node), station.benefit_of_doubt());
     }
 }

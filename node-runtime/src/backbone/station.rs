@@ -87,6 +87,11 @@ impl Station {
         self.tom.once(timer, self.now, after);
     }
 
+    /// The wait for a node whose port refuses connections. Others may still reach it, and pass its next beat on.
+    pub(super) fn benefit_of_doubt(&self) -> Duration {
+        self.timeouts.teif.max(self.timeouts.beat() * 5 / 3)
+    }
+
     pub(super) fn tell(&mut self, text: String) {
         self.outputs.push(Output::Note { text, warning: false });
     }

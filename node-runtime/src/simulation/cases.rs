@@ -209,6 +209,25 @@ fn a_swap_that_the_others_missed_spreads_without_a_broker() {
 }
 
 #[test]
+fn a_node_with_a_later_applet_asks_until_the_cluster_has_it_each_time_it_returns() {
+    let mut world = settled(1, 3, false);
+    for (newer, undone) in [(5, true), (9, false)] {
+        world.network.split(&N[..1], &N[..3]);
+        world.run_for(SECOND);
+        world.assign(N[0], newer);
+        world.run_for(SECOND);
+        // While one cannot store it, the cluster stays on its applet.
+        world.nodes.get_mut(&N[1]).unwrap().disk_full = true;
+        world.network.cut.clear();
+        world.run_for(2 * SECOND);
+        assert_eq!(version(&world, N[2]), 1);
+        world.nodes.get_mut(&N[1]).unwrap().disk_full = undone;
+    }
+    assert_settles(&mut world);
+    assert_eq!([0, 1, 2].map(|node| version(&world, N[node])), [9; 3]);
+}
+
+#[test]
 fn a_quiet_cluster_sends_two_messages_a_beat_for_each_assistant() {
     for nodes in [1, 2, 4, 8, 16, 32, 64] {
         let mut world = settled(1, nodes, false);

@@ -150,7 +150,17 @@ impl Storm {
             }
             _ => {
                 let task = [PAIR[0], PAIR[1], TRIGGER, TRIGGER, scripts::plain(any)][world.random.usize(..5)];
-                *self.failures.entry(task).or_default() += u64::from(world.fail(task, TRIGGER_CODE));
+                // The error of a run that is already to be ended is dropped, as the language says, so the audit could not count it.
+                let doomed = |node: &super::world::Node| {
+                    node.member
+                        .ledger
+                        .tasks()
+                        .get(&task)
+                        .is_some_and(|entry| entry.record.faulty() || !entry.steps.is_empty())
+                };
+                if task != scripts::plain(any) || !world.nodes.values().any(doomed) {
+                    *self.failures.entry(task).or_default() += u64::from(world.fail(task, TRIGGER_CODE));
+                }
             }
         }
         let longest = [2, 2, 20, 20, 300, 300, 1000, 4000][world.random.usize(..8)];
