@@ -228,8 +228,9 @@ impl Node {
                     changed |= !matches!(output, Output::Alive | Output::Send(..));
                     self.member.hear_backbone(output, self.clock.now());
                 },
-                Some((task, event)) = self.events.recv() => self.member.hear_keeper(task, event, self.clock.now()),
+                // Peers first: a storm of exits must not make this node deaf.
                 Some(input) = self.inputs.1.recv() => self.spine.send(input),
+                Some((task, event)) = self.events.recv() => self.member.hear_keeper(task, event, self.clock.now()),
                 Some(request) = self.requests.recv() => drop(request.send(self.reporter.cluster(&self.member))),
                 () = self.reporter.problems.changed() => changed = true,
                 () = sleep_until(wake) => {}

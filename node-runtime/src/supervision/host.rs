@@ -1,6 +1,9 @@
 //! A node's tasks, as a state machine: orders and what their keepers report go in, commands and observations come out.
 
-use std::{collections::BTreeMap, time::Duration};
+use std::{
+    collections::{BTreeMap, BTreeSet, VecDeque},
+    time::Duration,
+};
 
 use rcode_ariel::{NodeId, TaskId, code};
 use serde::{Deserialize, Serialize};
@@ -15,6 +18,14 @@ use crate::{
 const HEALTHY_RUN: Duration = Duration::from_secs(1);
 /// The wait after the first shorter run, which doubles with each further one, and the longest wait.
 const BACKOFF: (Duration, Duration) = (Duration::from_millis(50), Duration::from_millis(3200));
+
+/// Processes that may be spawned at once. Hundreds would starve the node itself, and its peers would take it for dead.
+const SPAWNS: usize = 4;
+/// A spawn that takes longer, as from a stuck file system, no longer holds up the others.
+const SLOW_SPAWN: Duration = Duration::from_millis(250);
+
+/// For the same reason, a node that is closing tells that many tasks to end in each such time.
+const CLOSING_PACE: Duration = Duration::from_millis(10);
 
 /// To a task's keeper.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
@@ -56,6 +67,8 @@ enum Timer {
     Backoff(TaskId),
     /// SIGTERM has had its time.
     Grace(TaskId),
+    SlowSpawn(TaskId),
+    Closing,
 }
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
@@ -87,6 +100,7 @@ struct Task {
     process: Process,
     aim: Aim,
     order: Option<OrderId>,
+    is_queued: bool,
     /// Runs in a row that were shorter than [`HEALTHY_RUN`].
     short_runs: u32,
     /// What was last observed, and what is so now.
@@ -101,6 +115,9 @@ pub(crate) struct Host {
     needs_lease: bool,
     may_launch: bool,
     closing: bool,
+    /// Those that are being spawned, and those that wait for their turn.
+    spawning: BTreeSet<TaskId>,
+    queued: VecDeque<TaskId>,
     outputs: Vec<Output>,
 }
 
@@ -112,13 +129,23 @@ impl Host {
             process: Process::None,
             aim: Aim::Off,
             order: None,
+            is_queued: false,
             short_runs: 0,
             told: first.clone(),
             now: first.clone(),
         };
         let tasks = layout.hosted_on(me).map(|(id, placement)| (id, task(placement))).collect();
         let needs_lease = layout.quorum() > 1;
-        Self { tasks, tom: Tom::default(), needs_lease, may_launch: !needs_lease, closing: false, outputs: Vec::new() }
+        Self {
+            tasks,
+            tom: Tom::default(),
+            needs_lease,
+            may_launch: !needs_lease,
+            closing: false,
+            spawning: BTreeSet::new(),
+            queued: VecDeque::new(),
+            outputs: Vec::new(),
+        }
     }
 
     pub(crate) fn observations(&self) -> impl Iterator<Item = (TaskId, &Observation)> {
@@ -210,15 +237,26 @@ impl Host {
             }
         };
         self.advance(id, now);
+        self.end_spawn(id, now);
         self.outputs.extend(note.map(|(text, warning)| Output::Note { text, warning }));
     }
 
     /// Stops every task for good. Asked a second time, it does not wait for their grace.
     pub(crate) fn close(&mut self, now: Time) {
-        let impatient = std::mem::replace(&mut self.closing, true);
-        self.each_task(now, |task| task.aim = Aim::Off);
-        if impatient {
+        if std::mem::replace(&mut self.closing, true) {
+            self.each_task(now, |task| task.aim = Aim::Off);
             self.kill_all();
+        } else {
+            self.tom.cyclic(Timer::Closing, now, CLOSING_PACE);
+            self.close_some(now);
+        }
+    }
+
+    fn close_some(&mut self, now: Time) {
+        let live = self.tasks.iter().filter(|(_, task)| matches!(task.process, Process::Live { .. }));
+        for id in live.map(|(id, _)| *id).take(SPAWNS).collect::<Vec<_>>() {
+            self.tasks.entry(id).and_modify(|task| task.aim = Aim::Off);
+            self.advance(id, now);
         }
     }
 
@@ -226,6 +264,8 @@ impl Host {
         while let Some(timer) = self.tom.pop_due(now) {
             match timer {
                 Timer::Backoff(id) => self.advance(id, now),
+                Timer::SlowSpawn(id) => self.end_spawn(id, now),
+                Timer::Closing => self.close_some(now),
                 Timer::Grace(id) => {
                     self.outputs.push(Output::Keeper(id, Command::Kill));
                     let text = format!("{id} did not end within its stop_grace; killing it");
@@ -245,6 +285,18 @@ impl Host {
         }
     }
 
+    /// Gives the turn of a task that is no longer being spawned to those that wait.
+    fn end_spawn(&mut self, id: TaskId, now: Time) {
+        self.spawning.remove(&id);
+        self.tom.delete(Timer::SlowSpawn(id));
+        while self.spawning.len() < SPAWNS
+            && let Some(next) = self.queued.pop_front()
+        {
+            self.tasks.entry(next).and_modify(|task| task.is_queued = false);
+            self.advance(next, now);
+        }
+    }
+
     fn kill_all(&mut self) {
         let ending = self.tasks.iter().filter(|(_, task)| task.process == Process::Ending);
         self.outputs.extend(ending.map(|(id, _)| Output::Keeper(*id, Command::Kill)));
@@ -257,7 +309,7 @@ impl Host {
 
     /// Takes the next step towards the task's aim, and reports any change.
     fn advance(&mut self, id: TaskId, now: Time) {
-        let may_launch = self.may_launch && !self.is_fenced();
+        let may_launch = self.may_launch && !self.is_fenced() && !self.closing;
         let Some(task) = self.tasks.get_mut(&id) else { return };
         if matches!((task.aim, task.process), (Aim::Off | Aim::Relaunch, Process::Live { .. })) {
             task.end_run(id, &mut self.tom, now);
@@ -268,8 +320,14 @@ impl Host {
             (task.aim, task.now.run.count) = (Aim::Spawn, task.now.run.count + 1);
         }
         if task.aim == Aim::Spawn && may_launch && !self.tom.is_pending(Timer::Backoff(id)) {
-            (task.aim, task.process) = (Aim::Stay, Process::Live { since: now });
-            self.outputs.push(Output::Keeper(id, Command::Start));
+            if self.spawning.len() < SPAWNS {
+                (task.aim, task.process) = (Aim::Stay, Process::Live { since: now });
+                self.spawning.insert(id);
+                self.tom.once(Timer::SlowSpawn(id), now, SLOW_SPAWN);
+                self.outputs.push(Output::Keeper(id, Command::Start));
+            } else if !std::mem::replace(&mut task.is_queued, true) {
+                self.queued.push_back(id);
+            }
         }
         task.now.condition = match (task.aim, task.process) {
             (Aim::Off, Process::None) => Condition::Off,
@@ -307,85 +365,4 @@ impl Task {
 }
 
 #[cfg(test)]
-mod tests {
-    use super::*;
-
-    const T1: TaskId = TaskId(1);
-
-    fn host(oneshot: bool) -> Host {
-        let placement = Placement { node: NodeId(0), autostart: true, oneshot, stop_grace: Duration::from_secs(5) };
-        let layout = Layout {
-            nodes: [NodeId(0)].into(),
-            tasks: [(T1, placement)].into(),
-            lease: None,
-            join_timeout: Duration::ZERO,
-        };
-        Host::new(&layout, NodeId(0), Incarnation(7))
-    }
-
-    fn seen(host: &Host) -> Observation {
-        host.observations().next().unwrap().1.clone()
-    }
-
-    fn relaunch(host: &Host) -> Order {
-        Order { goal: Goal::Run { replaces: Some(seen(host).run) }, ..Order::default() }
-    }
-
-    fn commands(host: &mut Host) -> Vec<Command> {
-        host.take_outputs()
-            .into_iter()
-            .filter_map(|output| if let Output::Keeper(_, command) = output { Some(command) } else { None })
-            .collect()
-    }
-
-    fn end(host: &mut Host, code: i64, now: Time) {
-        host.event(T1, Event::Ended(Failure { code, text: String::new() }), now);
-        host.event(T1, Event::Cleared, now);
-    }
-
-    #[test]
-    fn short_runs_back_off_and_a_run_of_a_second_restarts_at_once() {
-        let (mut host, mut now) = (host(false), Time(0));
-        host.order(T1, relaunch(&host), now);
-        let mut waits = Vec::new();
-        for lifetime in [0, 999, 0, 0, 0, 0, 0, 0, 1000, 0] {
-            assert_eq!(commands(&mut host), [Command::Start]);
-            now = now + Duration::from_millis(lifetime);
-            end(&mut host, 1, now);
-            host.order(T1, relaunch(&host), now);
-            let start = host.next_deadline().unwrap_or(now);
-            waits.push((start - now).as_millis());
-            now = start;
-            host.tick(now);
-        }
-        assert_eq!(waits, [50, 100, 200, 400, 800, 1600, 3200, 3200, 0, 50]);
-        assert_eq!((seen(&host).failures, seen(&host).good_seconds), (10, 1));
-    }
-
-    #[test]
-    fn an_order_heard_twice_restarts_once_and_its_stop_is_no_failure() {
-        let (mut host, later) = (host(false), Time(2_000_000));
-        host.order(T1, relaunch(&host), Time(0));
-        let order = relaunch(&host);
-        host.order(T1, order, later);
-        host.order(T1, order, later);
-        end(&mut host, 143, later);
-        host.order(T1, order, later);
-        assert_eq!(commands(&mut host), [Command::Start, Command::Terminate, Command::Start]);
-        assert_eq!(seen(&host).failures, 0);
-    }
-
-    #[test]
-    fn only_a_one_shot_task_may_exit_with_0() {
-        for (oneshot, code, condition) in [
-            (true, code::EXITED, Condition::Finished),
-            (true, 1, Condition::Failed),
-            (false, code::EXITED, Condition::Failed),
-        ] {
-            let mut host = host(oneshot);
-            host.order(T1, relaunch(&host), Time(0));
-            end(&mut host, code, Time(1));
-            assert_eq!(seen(&host).condition, condition);
-        }
-    }
-}
+mod tests;
