@@ -233,8 +233,9 @@ impl Diagnostics {
 
 /// The candidate that `wrong` is most likely a misspelling of.
 pub(crate) fn nearest<'a>(wrong: &str, candidates: impl IntoIterator<Item = &'a str>) -> Option<&'a str> {
-    // Enough for any real header; it keeps a hundred misspellings among a huge one quick.
-    const COMPARED: usize = 2000;
+    // Enough for any real header; they keep a hundred misspellings among a huge one quick.
+    const SEEN: usize = 50_000;
+    const LETTER_PAIRS: usize = 1_000_000;
     if wrong.len() > 80 {
         return None;
     }
@@ -242,8 +243,9 @@ pub(crate) fn nearest<'a>(wrong: &str, candidates: impl IntoIterator<Item = &'a 
     let tolerance = (wrong.len() / 3).clamp(1, 4);
     candidates
         .into_iter()
+        .take(SEEN)
         .filter(|candidate| candidate.len().abs_diff(wrong.len()) <= tolerance)
-        .take(COMPARED)
+        .take(LETTER_PAIRS / wrong.len().max(16).pow(2))
         .map(|candidate| (strsim::osa_distance(&wrong, &candidate.to_uppercase()), candidate))
         .min()
         .filter(|(distance, _)| *distance <= tolerance)
@@ -253,7 +255,12 @@ pub(crate) fn nearest<'a>(wrong: &str, candidates: impl IntoIterator<Item = &'a 
 /// `text` on one line and cut to a length that suits a message.
 pub(crate) fn brief(text: &str) -> String {
     const LONGEST: usize = 120;
-    let head = &text[..text.floor_char_boundary(LONGEST)];
-    let line = head.split_whitespace().collect::<Vec<_>>().join(" ");
-    if head.len() < text.len() { line + "..." } else { line }
+    let line = head(text).split_whitespace().collect::<Vec<_>>().join(" ");
+    let shown = &line[..line.floor_char_boundary(LONGEST)];
+    if shown.len() < line.len() || head(text).len() < text.len() { format!("{shown}...") } else { line }
+}
+
+/// As much of `text` as [`brief`] looks at.
+pub(crate) fn head(text: &str) -> &str {
+    &text[..text.floor_char_boundary(512)]
 }

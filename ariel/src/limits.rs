@@ -10,7 +10,9 @@ pub(crate) const INCLUDES: usize = 256;
 pub(crate) const INCLUDE_DEPTH: usize = 32;
 /// Constants defined by all headers.
 pub(crate) const CONSTANTS: usize = 200_000;
-/// Sections inside sections; and parentheses or `NOT`s inside each other.
+/// Bytes of definitions read to work out constants. Each step from a name to its definition counts 64 more.
+pub(crate) const CONSTANT_WORK: usize = 128 << 20;
+/// Sections inside sections; parentheses or `NOT`s inside each other; and names and signs on a constant's way to its number.
 pub(crate) const NESTING: usize = 100;
 /// Atoms in a guard, or operands in a `LET`.
 pub(crate) const GUARD_ATOMS: usize = 4096;

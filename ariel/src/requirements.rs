@@ -227,12 +227,14 @@ impl Program {
             let host = cluster.tasks.get(task).filter(|host| *host != node)?;
             Some(format!("it puts {task} on {node}, and the cluster file puts it on {host}"))
         }));
+        let mut hosted = BTreeMap::<NodeId, usize>::new();
+        cluster.tasks.values().for_each(|host| *hosted.entry(*host).or_default() += 1);
         reasons.extend(self.declarations().iter().find_map(|declaration| match *declaration {
             Declaration::NodeCount(count) if count as usize != cluster.nodes.len() => {
                 Some(format!("it says NPROCS = {count}, and the cluster file has {} nodes", cluster.nodes.len()))
             }
             Declaration::TaskCount { node, count } => {
-                let hosted = cluster.tasks.values().filter(|host| **host == node).count();
+                let hosted = hosted.get(&node).copied().unwrap_or_default();
                 (hosted > count as usize).then(|| format!("it allows {count} tasks on {node}, which has {hosted}"))
             }
             _ => None,

@@ -12,7 +12,7 @@ use crate::{
     limits,
     rcode::{BranchKind, Measure, Op, Operand, Slot, Status, Verb, Warning},
     requirements::list,
-    syntax::ast::{self, Action, Atom, Guard, Reference, Sort, Target, Term, Which, atoms},
+    syntax::ast::{self, Action, Atom, Guard, Reference, Sort, Target, Term, Which},
 };
 
 pub(super) fn resolve(sections: Vec<ast::Section>, scope: &Scope, out: &mut Diagnostics) -> Tree {
@@ -25,15 +25,37 @@ pub(super) fn resolve(sections: Vec<ast::Section>, scope: &Scope, out: &mut Diag
 /// A branch whose body is being resolved.
 struct Frame {
     /// The guard that its selections refer to; none if that has an error.
-    guard: Option<Guard<Operand>>,
+    guard: Option<Indexed>,
     span: Span,
     selections: Vec<Op>,
     known: HashMap<Selection, Slot>,
 }
 
+/// A guard with what its selections look up, so that many of them on a long guard stay cheap.
+struct Indexed {
+    terms: Guard<Operand>,
+    /// Each atom's place among the terms, and its entity.
+    atoms: Vec<(usize, Option<Operand>)>,
+    /// What `@` and `~` choose from: the first group, else the first entity.
+    subject: Option<Operand>,
+}
+
+impl Indexed {
+    fn new(terms: Guard<Operand>) -> Self {
+        let atom = |(at, term): (usize, &Term<Operand>)| match term {
+            Term::Atom(atom, _) => Some((at, atom.entity())),
+            _ => None,
+        };
+        let atoms: Vec<_> = terms.iter().enumerate().filter_map(atom).collect();
+        let mut entities = atoms.iter().filter_map(|(_, entity)| *entity);
+        let group = entities.clone().find(|entity| !matches!(entity, Operand::Task(_) | Operand::Node(_)));
+        Self { subject: group.or_else(|| entities.next()), terms, atoms }
+    }
+}
+
 #[derive(Clone, Copy, PartialEq, Eq, Hash)]
 enum Selection {
-    /// By the atom at this index, or by the whole guard.
+    /// By the atom at this place among the terms, or by the whole guard.
     Members(Option<usize>, bool),
     Hosts(Operand),
     Faulty,
@@ -57,8 +79,8 @@ impl Resolver<'_> {
         for branch in section.branches {
             let mut own = Vec::new();
             if branch.kind != BranchKind::Else {
-                innermost = (branch.guard.and_then(|guard| self.guard(&guard)), branch.span);
-                own = innermost.0.clone().unwrap_or_default();
+                innermost = (branch.guard.and_then(|guard| self.guard(&guard)).map(Indexed::new), branch.span);
+                own = innermost.0.as_ref().map(|guard| guard.terms.clone()).unwrap_or_default();
             }
             self.frames.push(Frame {
                 guard: innermost.0.take(),
@@ -207,6 +229,8 @@ impl Resolver<'_> {
 
     fn operand(&mut self, Reference { target, span }: Reference) -> Option<Operand> {
         match target {
+            // Nothing more will be reported, and wording an error can be slow.
+            _ if self.out.abandoned() => None,
             Target::Number(Sort::Task, id) if self.scope.redundant.contains(&TaskId(id)) => {
                 Some(Operand::Group(GroupId(id)))
             }
@@ -264,26 +288,24 @@ impl Resolver<'_> {
             return self
                 .fail(error.help("in a guard, a selection refers to the section around it; name the entity here"));
         };
-        let atoms: Vec<_> = atoms(frame.guard.as_deref()?).collect();
-        let atoms = atoms.into_iter();
-        let count = atoms.clone().count();
-        let (index, found) = match which {
-            Which::WholeGuard => {
-                let mut entities = atoms.filter_map(Atom::entity);
-                let group = entities.clone().find(|entity| !matches!(entity, Operand::Task(_) | Operand::Node(_)));
-                (None, group.or_else(|| entities.next()).ok_or_else(|| "the guard is about no task or node".to_owned()))
-            }
+        let guard = frame.guard.as_ref()?;
+        let count = guard.atoms.len();
+        let found = match which {
+            Which::WholeGuard => guard
+                .subject
+                .map(|entity| (None, entity))
+                .ok_or_else(|| "the guard is about no task or node".to_owned()),
             Which::Atom(_) | Which::LastAtom => {
                 let number = if let Which::Atom(number) = which { number as usize } else { count };
-                let found = match number.checked_sub(1).and_then(|index| atoms.clone().nth(index)) {
-                    Some(atom) => atom.entity().ok_or_else(|| format!("atom {number} is about a variable")),
+                match number.checked_sub(1).and_then(|index| guard.atoms.get(index)) {
+                    Some(&(at, Some(entity))) => Ok((Some(at), entity)),
+                    Some(_) => Err(format!("atom {number} is about a variable")),
                     None => Err(format!("there is no atom {number}: the guard has {count}")),
-                };
-                (Some(number.saturating_sub(1)), found)
+                }
             }
         };
         match found {
-            Ok(entity) => Some((index, entity)),
+            Ok(found) => Some(found),
             Err(message) => {
                 let error =
                     Diagnostic::error("selection", span, message).related(frame.span, "it refers to this guard");
@@ -308,8 +330,7 @@ impl Resolver<'_> {
     fn members(&mut self, atom: Option<usize>, from: Operand, keep: bool, span: Span) -> Option<Operand> {
         let info = SlotInfo { nodes: self.holds_nodes(from), within: self.within(from) };
         self.slot(Selection::Members(atom, keep), info, span, |guard, into| {
-            let counted = |index| guard.iter().filter(|term| matches!(term, Term::Atom(..))).nth(index);
-            let terms = atom.and_then(counted).map_or(guard, std::slice::from_ref);
+            let terms = atom.map_or(guard, |at| &guard[at..=at]);
             let rename = |operand| if operand == from { Operand::Member } else { operand };
             let condition: Vec<Op> = terms.iter().flat_map(|term| instructions(*term, rename)).collect();
             [Op::Select { into, from, keep, len: condition.len() as u32 }].into_iter().chain(condition).collect()
@@ -323,7 +344,7 @@ impl Resolver<'_> {
             return Some(Operand::Slot(*slot));
         }
         let mut seen = HashSet::new();
-        let entities = atoms(frame.guard.as_deref()?).filter_map(Atom::entity);
+        let entities = frame.guard.as_ref()?.atoms.iter().filter_map(|(_, entity)| *entity);
         let tasks: Vec<_> = entities.filter(|entity| !self.holds_nodes(*entity) && seen.insert(*entity)).collect();
         if tasks.is_empty() {
             let error =
@@ -349,7 +370,7 @@ impl Resolver<'_> {
             return self.fail(Diagnostic::limit(span, "instructions for selections", 2 * limits::ITEMS));
         }
         let frame = self.frames.last_mut()?;
-        let guard = frame.guard.as_deref()?;
+        let guard = &frame.guard.as_ref()?.terms;
         let slot = frame.known.entry(selection).or_insert_with(|| {
             let slot = self.slots.len() as Slot;
             self.slots.push(info);

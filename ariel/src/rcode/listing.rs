@@ -135,12 +135,22 @@ macro_rules! display_as_keyword {
 
 display_as_keyword!(Status, Measure, BranchKind, DefaultAction);
 
+/// A text in quotes that it does not hold. The lexer lets none hold both kinds.
+struct Quoted<'a>(&'a str);
+
+impl Display for Quoted<'_> {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        let quote = if self.0.contains('"') { '\'' } else { '"' };
+        write!(f, "{quote}{}{quote}", self.0)
+    }
+}
+
 /// The ` = "name"` of a declaration that has one.
 struct Named<'a>(&'a Option<String>);
 
 impl Display for Named<'_> {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        self.0.iter().try_for_each(|name| write!(f, " = \"{name}\""))
+        self.0.iter().try_for_each(|name| write!(f, " = {}", Quoted(name)))
     }
 }
 
@@ -165,7 +175,14 @@ impl Display for Declaration {
             }
             Self::Alpha { task, alpha } => {
                 let task = task.map_or("T*".to_owned(), |task| task.to_string());
-                write!(f, "ALPHACOUNT {task} IS threshold = {}, factor = {} END", alpha.threshold, alpha.factor)
+                // Without a point, a large one would be read as an integer that is out of range.
+                let real = |value: f64| if value.fract() == 0.0 { format!("{value:.1}") } else { value.to_string() };
+                write!(
+                    f,
+                    "ALPHACOUNT {task} IS threshold = {}, factor = {} END",
+                    real(alpha.threshold),
+                    real(alpha.factor)
+                )
             }
             Self::Watchdog(watchdog) => {
                 write!(f, "WATCHDOG {}", watchdog.id.0)?;
@@ -214,7 +231,7 @@ impl Display for Redundant {
             (_, Voting::WeightedAverage) => write!(f, "\n  VOTING ALGORITHM IS WEIGHTED AVERAGE"),
             (_, voting) => f.write_str("\n  VOTING ALGORITHM IS ").and_then(|()| keyword(&voting, f)),
         }?;
-        self.metric.iter().try_for_each(|metric| write!(f, "\n  METRIC \"{metric}\""))?;
+        self.metric.iter().try_for_each(|metric| write!(f, "\n  METRIC {}", Quoted(metric)))?;
         self.on_success.iter().try_for_each(|task| write!(f, "\n  ON SUCCESS {task}"))?;
         if let Some((task, code)) = self.on_error {
             write!(f, "\n  ON ERROR {task}")?;

@@ -127,10 +127,23 @@ impl Walk<'_> {
             Op::Select { into, .. } | Op::Hosts { into, .. } if *into >= slots => Err("its slot is out of range"),
             Op::Call { arguments, .. } if arguments.len() > limits::ARGUMENTS => Err("it has too many arguments"),
             Op::Warn(warning) if warning.arguments.len() > limits::ARGUMENTS => Err("it has too many arguments"),
-            Op::LogText(text) if text.len() > limits::TEXT_BYTES => Err("its text is too long"),
+            Op::LogText(text) => check_text(text),
             Op::Pause { seconds } if u64::from(*seconds) > limits::SECONDS => Err("its pause is too long"),
             _ => Ok(()),
         }
+    }
+}
+
+/// Texts reach logs and terminals, so they are held to what a script could have said.
+fn check_text(text: &str) -> Result<(), &'static str> {
+    // The name of a task in a range ends in its number.
+    if text.len() > limits::TEXT_BYTES + "4294967295".len() {
+        return Err("its text is too long");
+    }
+    if text.contains(|c: char| c.is_control() && c != '\t') {
+        Err("its text holds a control character")
+    } else {
+        Ok(())
     }
 }
 
@@ -144,10 +157,13 @@ fn check_declaration(
     let mut group = |id| {
         let members = program.group(id);
         require(groups.insert(id), "a group is declared twice")?;
+        // The bound counts on it: a selection holds no more than all the tasks.
+        require(members.iter().all(|task| program.needs.tasks.contains(task)), "a group holds a group")?;
         require(!members.is_empty() && members.is_sorted_by(|a, b| a < b), "a group is empty or out of order")
     };
     match declaration {
-        Declaration::Group { id, .. } => group(*id),
+        Declaration::Task { name, .. } => name.as_deref().map_or(Ok(()), check_text),
+        Declaration::Group { id, name, .. } => name.as_deref().map_or(Ok(()), check_text).and_then(|()| group(*id)),
         Declaration::Alpha { alpha, .. } => require(
             alpha.threshold.is_finite() && alpha.threshold >= 0.0 && (0.0..=1.0).contains(&alpha.factor),
             "an alpha-count parameter is out of range",
@@ -158,6 +174,7 @@ fn check_declaration(
         Declaration::Redundant(redundant) => {
             let most = if matches!(redundant.scheme, Scheme::Retry(_)) { 1 } else { limits::ARGUMENTS };
             require((1..=most).contains(&redundant.members.len()), "it has too many members, or none")?;
+            redundant.name.iter().chain(&redundant.metric).try_for_each(|text| check_text(text))?;
             redundant.members.iter().filter_map(|member| member.timeout).try_for_each(time)?;
             if redundant.is_group() { group(crate::GroupId(redundant.id.0)) } else { Ok(()) }
         }
@@ -248,6 +265,7 @@ mod tests {
             (vec![Op::Hosts { into: 1, of: T1 }], "slot is out of range"),
             (vec![Op::Test(Status::Faulty, Operand::Group(GroupId(1))), Op::LogValue], "not declared"),
             (vec![Op::Load(26), Op::LogValue], "variable is out of range"),
+            (vec![Op::LogText("two\nlines".into())], "control character"),
             (vec![Op::Push(1); limits::STACK + 1], "too deep"),
         ];
         for (code, reason) in cases {

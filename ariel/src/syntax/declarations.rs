@@ -148,6 +148,7 @@ impl Parser<'_> {
     fn roles(&mut self, start: Span) -> Parsed<()> {
         let mut ranges = Vec::new();
         while ranges.is_empty() || self.eat_symbol(',') {
+            self.count_item()?;
             self.eat_sort(Sort::Node);
             ranges.push(self.id_range()?);
         }

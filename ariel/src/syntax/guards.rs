@@ -6,7 +6,7 @@ use super::{
     parser::{Parsed, Parser},
 };
 use crate::{
-    diagnostic::{Diagnostic, Span, brief},
+    diagnostic::{Diagnostic, Span, brief, head},
     limits,
     rcode::{Arithmetic, Measure, Op, Relation, Status},
 };
@@ -59,10 +59,10 @@ impl Parser<'_> {
         if let Some(&(_, operator)) = changes.first() {
             let (mut reading, mut from) = ("(".repeat(changes.len()), start.start);
             for (end, _) in changes {
-                reading += self.out.text(Span { start: std::mem::replace(&mut from, end), end, ..start });
+                reading += head(self.out.text(Span { start: std::mem::replace(&mut from, end), end, ..start }));
                 reading.push(')');
             }
-            reading += self.out.text(Span { start: from, end: self.last.end, ..start });
+            reading += head(self.out.text(Span { start: from, end: self.last.end, ..start }));
             let warning =
                 Diagnostic::warning("mixed-and-or", operator, "`AND` and `OR` bind equally, from left to right");
             self.out.push(warning.help(format!("this reads as `{}`; add parentheses to say so", brief(&reading))));
@@ -187,9 +187,6 @@ impl Parser<'_> {
     pub(super) fn factor(&mut self, code: &mut Vec<Op>, depth: usize) -> Parsed<()> {
         self.check_depth(depth, "parentheses inside each other")?;
         self.count_item()?;
-        if code.len() >= 2 * limits::GUARD_ATOMS {
-            return Err(self.fail(Diagnostic::limit(self.token.span, "operands in a LET", limits::GUARD_ATOMS)));
-        }
         if self.eat_symbol('(') {
             self.arithmetic(code, false, depth + 1)?;
             return self.expect_symbol(')');
@@ -198,7 +195,14 @@ impl Parser<'_> {
             self.advance();
             self.factor(code, depth + 1)?;
             code.extend([Op::Push(-1), Op::Compute(Arithmetic::Multiply)]);
-        } else if self.at_number() {
+            return Ok(());
+        }
+        self.operands += 1;
+        if self.operands > limits::GUARD_ATOMS {
+            let error = Diagnostic::limit(self.token.span, "operands in a LET", limits::GUARD_ATOMS);
+            return Err(self.fail(error.help("split it in two")));
+        }
+        if self.at_number() {
             code.push(Op::Push(self.integer()?));
         } else if self.eat(&["VAL"]) {
             code.push(Op::Load(self.val()?));

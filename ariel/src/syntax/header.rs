@@ -4,6 +4,7 @@
 //! constant's value is in doubt, a script that uses the constant is told so.
 
 use std::{
+    cell::Cell,
     collections::{BTreeMap, BTreeSet},
     path::{Component, Path, PathBuf},
 };
@@ -39,6 +40,17 @@ struct Definition {
     value: String,
     span: Span,
     reach: Reach,
+    /// An `#undef` that a C compiler may or may not read came after it.
+    doubted: bool,
+}
+
+/// Why a name has no value, with the definitions to blame.
+enum Unusable {
+    NoInteger(Span),
+    TooLarge(Span),
+    Endless(Span),
+    TwoValues(Span, Span),
+    Exhausted,
 }
 
 /// An open `#if`.
@@ -58,6 +70,8 @@ pub(super) struct Constants {
     read: BTreeSet<PathBuf>,
     bytes: usize,
     count: usize,
+    /// Towards [`limits::CONSTANT_WORK`].
+    work: Cell<usize>,
     /// A header could not be read, so an unknown name is no news.
     pub(super) incomplete: bool,
 }
@@ -76,12 +90,16 @@ impl Constants {
         includes: &mut dyn Includes,
         out: &mut Diagnostics,
     ) {
+        if name.len() > limits::TEXT_BYTES {
+            return out.push(Diagnostic::limit(span, "bytes in a file name", limits::TEXT_BYTES));
+        }
         let path = beside(out.path(span.file), name);
-        if path.extension().is_some_and(|extension| extension == "ariel") || path == beside(out.path(0), "") {
+        let identity = without_detours(&path);
+        if path.extension().is_some_and(|extension| extension == "ariel") || identity == without_detours(out.path(0)) {
             let refusal = Diagnostic::error("include", span, "a script cannot include a script");
             return out.push(refusal.help("INCLUDE reads `#define` constants from a C header, and nothing else"));
         }
-        if let Some(first) = self.open.iter().position(|(open, _)| *open == path) {
+        if let Some(first) = self.open.iter().position(|(open, _)| *open == identity) {
             if !self.open[first..].iter().any(|(_, guarded)| *guarded) {
                 let cycle: Vec<_> = self.open[first..].iter().map(|(path, _)| path.display().to_string()).collect();
                 let message = format!("headers include each other in a cycle: {} -> {}", cycle.join(" -> "), cycle[0]);
@@ -89,7 +107,7 @@ impl Constants {
             }
             return;
         }
-        if !self.read.insert(path.clone()) {
+        if !self.read.insert(identity.clone()) {
             return;
         }
         if self.open.len() >= limits::INCLUDE_DEPTH {
@@ -118,7 +136,7 @@ impl Constants {
             ));
         }
         let (file, _) = out.add_file(&path, &text);
-        self.open.push((path, false));
+        self.open.push((identity, false));
         self.scan(file, &blank_comments(&text), reach, includes, out);
         self.open.pop();
     }
@@ -129,7 +147,7 @@ impl Constants {
             let start = part.as_ptr() as usize - text.as_ptr() as usize;
             Span::new(file, start..start + part.len())
         };
-        for line in text.lines().filter_map(|line| line.trim().strip_prefix('#')) {
+        for line in text.trim_start_matches('\u{feff}').lines().filter_map(|line| line.trim().strip_prefix('#')) {
             let (directive, rest) = split_name(line.trim_start());
             let argument = rest.trim();
             let reach = conditions.last().map_or(outer, |condition| condition.now);
@@ -144,6 +162,10 @@ impl Constants {
                 _ if reach == Reach::Never => {}
                 "pragma" if argument == "once" => self.mark_guarded(),
                 "undef" if reach == Reach::Surely => drop(self.definitions.remove(argument)),
+                "undef" => {
+                    let definitions = self.definitions.get_mut(argument).into_iter().flatten();
+                    definitions.for_each(|definition| definition.doubted = true);
+                }
                 "include" => {
                     if let Some(name) = argument.strip_prefix(['"', '“']).and_then(|rest| rest.split(['"', '”']).next())
                     {
@@ -165,7 +187,12 @@ impl Constants {
                     // Two that differ are enough to report the conflict.
                     let alike = definitions.iter().filter(|other| other.reach == reach);
                     if alike.clone().count() < 8 && alike.clone().all(|other| other.value != value) {
-                        definitions.push(Definition { value: value.to_owned(), span: span_of(argument), reach });
+                        definitions.push(Definition {
+                            value: value.to_owned(),
+                            span: span_of(argument),
+                            reach,
+                            doubted: false,
+                        });
                     }
                 }
                 _ => {}
@@ -207,7 +234,7 @@ impl Constants {
         let is_name = |text: &str| split_name(text).1.is_empty();
         let truth = match condition.strip_prefix("defined").map(unparenthesised) {
             Some(name) if is_name(name) => self.defined(name),
-            _ => match self.evaluate(condition, Span::default()) {
+            _ => match self.evaluate(condition) {
                 Ok((0, None)) => (Reach::Never, Reach::Surely),
                 Ok((_, None)) => (Reach::Surely, Reach::Never),
                 _ => (Reach::Perhaps, Reach::Perhaps),
@@ -216,31 +243,80 @@ impl Constants {
         if negated { swap(truth) } else { truth }
     }
 
-    /// The value of `{name}` at `span`, with a warning if a C compiler might not see its definition.
-    pub(super) fn value(&self, name: &str, span: Span) -> Result<(i64, Option<Diagnostic>), Diagnostic> {
-        if self.definitions.contains_key(name) {
-            return self.evaluate(name, span);
+    /// The value of `{name}` at `span`. Says why there is none, or that a C compiler might not see its definition.
+    pub(super) fn value(&self, name: &str, span: Span, out: &mut Diagnostics) -> Option<i64> {
+        if !self.definitions.contains_key(name) {
+            if !self.incomplete {
+                out.push(self.unknown(name, span));
+            }
+            return None;
         }
+        let (place, why, help) = match self.evaluate(name) {
+            Ok((value, doubt)) => {
+                if let Some(definition) = doubt {
+                    let message = format!("the value of `{}` depends on a condition in a header", brief(name));
+                    let warning = Diagnostic::warning("conditional-constant", span, message);
+                    out.push(
+                        warning.related(definition, "this value is used").help("define it once, outside any `#if`"),
+                    );
+                }
+                return Some(value);
+            }
+            Err(Unusable::Exhausted) => {
+                let most = format_args!("{} MiB", limits::CONSTANT_WORK >> 20);
+                let error = Diagnostic::limit(span, "bytes read to work out constants", most);
+                out.push(error.help("define them as numbers, not through long chains of names"));
+                return None;
+            }
+            Err(Unusable::TwoValues(first, second)) => {
+                let error = Diagnostic::error("bad-constant", second, format!("`{}` has two values", brief(name)));
+                out.push(error.related(first, "the other").help("leave one definition of it"));
+                return None;
+            }
+            // The name that it stands for may be in the header that could not be read.
+            Err(Unusable::NoInteger(_)) if self.incomplete => return None,
+            Err(Unusable::NoInteger(place)) => (
+                place,
+                "is not an integer",
+                "a constant is a decimal, octal or hexadecimal integer, or the name of another",
+            ),
+            Err(Unusable::TooLarge(place)) => (place, "is too large", "numbers have 64 bits, with a sign"),
+            Err(Unusable::Endless(place)) => {
+                (place, "is defined in terms of itself, or through too many other names", "give it a number")
+            }
+        };
+        let error = Diagnostic::error("bad-constant", place, format!("`{}` {why}", brief(name)));
+        out.push(error.related(span, "it is used here").help(help));
+        None
+    }
+
+    fn unknown(&self, name: &str, span: Span) -> Diagnostic {
         let unknown = Diagnostic::error("unknown-constant", span, format!("`{}` is not defined", brief(name)));
-        Err(match nearest(name, self.definitions.keys().map(String::as_str)) {
+        if c_integer(name).is_some() {
+            return unknown.help("a number needs no braces");
+        }
+        match nearest(name, self.definitions.keys().map(String::as_str)) {
             Some(near) => unknown
                 .related(self.definitions[near][0].span, "the nearest name")
                 .help(format!("did you mean `{{{near}}}`?")),
             None => unknown.help(format!("put `#define {} <number>` in a C header, and INCLUDE it above", brief(name))),
-        })
+        }
     }
 
-    fn evaluate<'a>(&'a self, mut text: &'a str, span: Span) -> Result<(i64, Option<Diagnostic>), Diagnostic> {
-        let (name, mut negative, mut doubt, mut place) = (brief(text), false, None, span);
-        let unusable = |place, why: &str| {
-            Diagnostic::error("bad-constant", place, format!("`{name}` {why}")).related(span, "it is used here")
-        };
-        for _ in 0..limits::NESTING {
+    /// The value of `text`, and a definition on the way to it that a C compiler might not see.
+    fn evaluate<'a>(&'a self, mut text: &'a str) -> Result<(i64, Option<Span>), Unusable> {
+        let (mut negative, mut doubt, mut place) = (false, None, Span::default());
+        for _ in 0..=limits::NESTING {
             text = unparenthesised(text);
             if let Some(rest) = text.strip_prefix(['-', '+']) {
                 negative ^= text.starts_with('-');
                 text = rest;
             } else if let Some(all) = self.definitions.get(text) {
+                let cost = |definition: &Definition| 64 + definition.value.len();
+                self.work.set(self.work.get().saturating_add(all.iter().map(cost).sum()));
+                if self.work.get() > limits::CONSTANT_WORK {
+                    return Err(Unusable::Exhausted);
+                }
                 let reach = all.iter().map(|definition| definition.reach).max();
                 let mut best = all.iter().filter(|definition| Some(definition.reach) == reach);
                 let Some(definition) = best.next() else { break };
@@ -248,26 +324,19 @@ impl Constants {
                 if let Some(other) =
                     best.find(|other| literal(other).is_none() || literal(other) != literal(definition))
                 {
-                    let conflict = Diagnostic::error("bad-constant", other.span, format!("`{text}` has two values"));
-                    return Err(conflict.related(definition.span, "the other").help("leave one definition of it"));
+                    return Err(Unusable::TwoValues(definition.span, other.span));
                 }
-                if definition.reach == Reach::Perhaps {
-                    let message = format!("`{text}` is defined under a condition that may be false");
-                    let warning = Diagnostic::warning("conditional-constant", span, message);
-                    doubt = Some(
-                        warning.related(definition.span, "this value is used").help("define it outside any `#if`"),
-                    );
+                if definition.reach == Reach::Perhaps || definition.doubted {
+                    doubt = Some(definition.span);
                 }
                 (text, place) = (&definition.value, definition.span);
             } else {
-                let help = "a constant is a decimal, octal or hexadecimal integer, or the name of another";
-                let magnitude = c_integer(text).ok_or_else(|| unusable(place, "is not an integer").help(help))?;
+                let magnitude = c_integer(text).ok_or(Unusable::NoInteger(place))?;
                 let value = i64::try_from(if negative { -magnitude } else { magnitude });
-                let too_large = |_| unusable(place, "is too large").help("numbers have 64 bits, with a sign");
-                return Ok((value.map_err(too_large)?, doubt));
+                return Ok((value.map_err(|_| Unusable::TooLarge(place))?, doubt));
             }
         }
-        Err(unusable(place, "is defined in terms of itself").help("give it a number"))
+        Err(Unusable::Endless(place))
     }
 }
 
@@ -275,10 +344,23 @@ fn swap((first, second): (Reach, Reach)) -> (Reach, Reach) {
     (second, first)
 }
 
-/// `name` as seen from the folder of `file`. Of an empty name, `file` itself in the same normal form.
+/// `name` as seen from the folder of `file`.
 fn beside(file: &Path, name: &str) -> PathBuf {
-    let joined = if name.is_empty() { file.to_owned() } else { file.with_file_name("").join(name.replace('\\', "/")) };
+    let joined = file.with_file_name("").join(name.replace('\\', "/"));
     joined.components().filter(|component| *component != Component::CurDir).collect()
+}
+
+/// `path` without each `folder/..`, to know a header again. It is not for reading: the folder may be a link.
+fn without_detours(path: &Path) -> PathBuf {
+    let mut direct = PathBuf::new();
+    for component in path.components().filter(|component| *component != Component::CurDir) {
+        if component == Component::ParentDir && direct.file_name().is_some() {
+            direct.pop();
+        } else {
+            direct.push(component);
+        }
+    }
+    direct
 }
 
 fn split_name(text: &str) -> (&str, &str) {
@@ -318,6 +400,7 @@ fn blank_comments(text: &str) -> String {
     while at < bytes.len() {
         let (next, len, blank) = match (inside, &bytes[at..]) {
             (_, [b'\\', b'\n', ..]) => (inside, 2, true),
+            (_, [b'\\', b'\r', b'\n', ..]) => (inside, 3, true),
             (Inside::BlockComment, [b'*', b'/', ..]) => (Inside::Code, 2, true),
             (Inside::BlockComment, _) => (inside, 1, true),
             (_, [b'\n', ..]) => (Inside::Code, 1, false),

@@ -32,6 +32,8 @@ pub(crate) struct Parser<'a> {
     pub(super) script: Script,
     /// Counts values that could not be had. Parsing goes on past one, but what it is in is dropped.
     pub(super) gaps: usize,
+    /// Operands so far in the `LET` that is being read.
+    pub(super) operands: usize,
     items: usize,
     expanded: usize,
 }
@@ -50,6 +52,7 @@ impl<'a> Parser<'a> {
             names: BTreeMap::new(),
             script: Script::default(),
             gaps: 0,
+            operands: 0,
             items: 0,
             expanded: 0,
         }
@@ -231,8 +234,11 @@ impl<'a> Parser<'a> {
         }
     }
 
-    /// Counts one more item towards the script's size.
+    /// Counts one more item towards the script's size. Every list does, so this also ends those of an abandoned script.
     pub(super) fn count_item(&mut self) -> Parsed<()> {
+        if self.out.abandoned() {
+            return Err(Reported);
+        }
         self.items += 1;
         if self.items > limits::ITEMS {
             let error = Diagnostic::limit(self.token.span, "declarations, atoms and actions", limits::ITEMS);

@@ -200,6 +200,7 @@ impl Parser<'_> {
     /// The actions that refer to no entity.
     fn code(&mut self, keyword: &str) -> Parsed<Vec<Op>> {
         let mut code = Vec::new();
+        self.operands = 0;
         let last = match keyword {
             "CALL" => Op::Call { hook: self.id()?, arguments: self.arguments()?.into() },
             "PAUSE" => {
@@ -217,7 +218,11 @@ impl Parser<'_> {
             }
             _ if self.token.kind == Kind::Text => Op::LogText(self.text("a text")?.into()),
             _ if self.eat(&["CLOCK"]) => Op::LogClock,
-            _ if self.at_number() || self.at("VAL") || self.word().as_str().len() == 1 => {
+            _ if self.at_number() => {
+                code.push(Op::Push(self.integer()?));
+                Op::LogValue
+            }
+            _ if self.at("VAL") || self.word().as_str().len() == 1 => {
                 self.factor(&mut code, 0)?;
                 Op::LogValue
             }

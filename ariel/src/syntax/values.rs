@@ -38,13 +38,10 @@ impl Parser<'_> {
                 Some("0x" | "0X") => i128::from_str_radix(&text[2..], 16).ok(),
                 _ => text.parse().ok(),
             },
-            Kind::Constant => Some(i128::from(match self.constants.value(text[1..text.len() - 1].trim(), span) {
-                Ok((value, doubt)) => {
-                    doubt.into_iter().for_each(|warning| self.out.push(warning));
-                    value
-                }
-                Err(error) => self.gap(Some(error).filter(|_| !self.constants.incomplete)),
-            })),
+            Kind::Constant => {
+                let name = text[1..text.len() - 1].trim().to_owned();
+                Some(self.constants.value(&name, span, self.out).unwrap_or_else(|| self.gap(None)).into())
+            }
             _ => {
                 let error = self.expected("a whole number", &[]);
                 let unbraced = self.token.kind == Kind::Word && !self.token.starts_line;
