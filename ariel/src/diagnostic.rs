@@ -214,6 +214,10 @@ impl Diagnostics {
             return;
         }
         if diagnostic.severity == Severity::Error {
+            // A bad definition in a header is one error, however often it is used.
+            if self.list.iter().any(|other| other.span == diagnostic.span && other.message == diagnostic.message) {
+                return;
+            }
             self.errors += 1;
             self.abandoned = diagnostic.code == "limit" || self.errors == limits::DIAGNOSTICS;
         } else {
@@ -248,7 +252,7 @@ pub(crate) fn nearest<'a>(wrong: &str, candidates: impl IntoIterator<Item = &'a 
         .take(LETTER_PAIRS / wrong.len().max(16).pow(2))
         .map(|candidate| (strsim::osa_distance(&wrong, &candidate.to_uppercase()), candidate))
         .min()
-        .filter(|(distance, _)| *distance <= tolerance)
+        .filter(|(distance, _)| *distance <= tolerance && *distance < wrong.len())
         .map(|(_, candidate)| candidate)
 }
 

@@ -16,8 +16,15 @@ use crate::{
 };
 
 pub(super) fn resolve(sections: Vec<ast::Section>, scope: &Scope, out: &mut Diagnostics) -> Tree {
-    let mut resolver =
-        Resolver { scope, out, frames: Vec::new(), slots: Vec::new(), named: HashSet::new(), selecting: 0 };
+    let mut resolver = Resolver {
+        scope,
+        out,
+        frames: Vec::new(),
+        slots: Vec::new(),
+        named: HashSet::new(),
+        undeclared: HashSet::new(),
+        selecting: 0,
+    };
     let sections = sections.into_iter().map(|section| resolver.section(section)).collect();
     Tree { sections, slots: resolver.slots }
 }
@@ -68,6 +75,8 @@ struct Resolver<'a> {
     slots: Vec<SlotInfo>,
     /// Tasks that only the sections name.
     named: HashSet<TaskId>,
+    /// Groups that have been reported as undeclared.
+    undeclared: HashSet<GroupId>,
     /// Instructions spent on selections, which repeat parts of their guards.
     selecting: usize,
 }
@@ -272,7 +281,7 @@ impl Resolver<'_> {
         if self.scope.groups.contains_key(&id) {
             return Some(Operand::Group(id));
         }
-        if self.scope.broken_groups.contains(&id) {
+        if self.scope.broken_groups.contains(&id) || !self.undeclared.insert(id) {
             return None;
         }
         let others =

@@ -21,6 +21,7 @@ pub(super) struct Scope {
     pub(super) spares: BTreeSet<TaskId>,
     /// The tasks that the declarations name.
     pub(super) tasks: HashSet<TaskId>,
+    pub(super) has_default_action: bool,
     node_count: Option<(u32, Span)>,
 }
 
@@ -91,7 +92,9 @@ impl Scope {
         let mut complained = None;
         for (declaration, span) in &script.declarations {
             for unique in Unique::of(declaration) {
-                if let Some(earlier) = first.insert(unique, *span)
+                let earlier = first.get(&unique).copied();
+                first.entry(unique).or_insert(*span);
+                if let Some(earlier) = earlier
                     && complained.replace(*span) != Some(*span)
                 {
                     let error = Diagnostic::error("duplicate", *span, unique.twice()).help("keep one");
@@ -112,6 +115,7 @@ impl Scope {
 
     fn learn(&mut self, declaration: &Declaration, span: Span) {
         match declaration {
+            Declaration::DefaultAction(_) => self.has_default_action = true,
             Declaration::NodeCount(count) => self.node_count = Some((*count, span)),
             Declaration::Group { id, members, .. } => drop(self.groups.insert(*id, members.clone())),
             Declaration::Redundant(task) if task.is_group() => {
@@ -170,7 +174,7 @@ impl Scope {
             if let Declaration::TaskCount { node, count } = declaration
                 && let Some(declared) = hosted.get(node).filter(|declared| *declared > count)
             {
-                let message = format!("{node} is given {count} tasks here, and {declared} are declared on it");
+                let message = format!("this allows {count} on {node}, and the script declares {declared} there");
                 out.push(Diagnostic::warning("declaration", *span, message).help("raise the number"));
             }
         }

@@ -33,6 +33,7 @@ pub(super) fn warn(tree: &Tree, scope: &Scope, out: &mut Diagnostics) {
             Atom::Compare(Measure::Phase, ..) => {
                 format!("stop or restart it, or add `REMOVE PHASE {entity} FROM ERRORLIST`")
             }
+            Atom::Deadlocked(..) => "stop or restart one of the two".to_owned(),
             Atom::Compare(Measure::Errn, ..) => {
                 format!(
                     "a count outlives `STOP` and `RESTART`: add `REMOVE ANY {entity} FROM ERRORLIST`, or test `FAULTY` too"
@@ -74,6 +75,16 @@ impl<'a> Lint<'a> {
             }
             let mut ops = Vec::new();
             branch.each_op(&mut |op| ops.push(op));
+            // A branch that only counts yields no action, and so leaves the fault to `DA`.
+            let default = Op::Act(Verb::Restart, Operand::AllTasks);
+            let counts = ops.iter().all(|op| op.pure_effect().is_some() || matches!(op, Op::Store(_)));
+            let by_default = |(atom, _): &Trigger| matches!(atom, Atom::Is(..) | Atom::Compare(Measure::Errt, ..));
+            if counts
+                && self.scope.has_default_action
+                && triggers.iter().any(|trigger| by_default(trigger) && self.changes(&default, trigger.0))
+            {
+                continue;
+            }
             // It also stops firing if it turns a guard before it true, or one inside it false.
             let mut guards: Vec<_> =
                 section[index.saturating_sub(16)..=index].iter().rev().map(|branch| &branch.guard).collect();
@@ -95,6 +106,11 @@ impl<'a> Lint<'a> {
         let (verb, target, entity) = match (op, atom, atom.entity()) {
             _ if self.effort == 0 => return true,
             (Op::Store(stored), Atom::Variable(variable, ..), _) => return *stored == variable,
+            // Either task's end breaks a deadlock, and nothing less does.
+            (&Op::Act(verb, target), Atom::Deadlocked(first, second), _) => {
+                return matches!(verb, Verb::Stop | Verb::Restart)
+                    && [first, second].into_iter().any(|task| self.overlap(target, task, verb == Verb::Stop));
+            }
             (Op::Act(verb, target), _, Some(entity)) => (*verb, *target, entity),
             _ => return false,
         };

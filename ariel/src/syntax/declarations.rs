@@ -88,7 +88,7 @@ impl Parser<'_> {
     fn declaration_after(&mut self, keyword: &str, start: Span) -> Parsed<()> {
         let declaration = match keyword {
             "INCLUDE" => {
-                let name = self.text("a file name")?;
+                let name = self.text("a file name").inspect_err(|_| self.constants.incomplete = true)?;
                 self.constants.include(&name, self.last, self.includes, self.out);
                 return Ok(());
             }
@@ -96,7 +96,7 @@ impl Parser<'_> {
             "TASK" | "TASKS" => return self.tasks(start),
             "WATCHDOG" => return self.watchdog(start),
             "NVERSION" | "REPLICATED" | "RETRY" | "CONSENSUS" | "CRB" => return self.redundant(keyword, start),
-            "LOGICAL" | "GROUP" => self.group()?,
+            "LOGICAL" | "GROUP" => self.group().inspect_err(|_| self.skip_members())?,
             "INJECT" => self.injection()?,
             "NPROCS" => {
                 self.expect_symbol('=')?;
@@ -179,10 +179,10 @@ impl Parser<'_> {
         }
         self.expect(IS)?;
         if name.is_none() && self.eat(&["MBOX", "MBOXES", "MAILBOX", "MAILBOXES"]) {
-            let mailboxes = self.matching_range(&ids)?;
+            let mailboxes = self.matching_range(&ids, gaps)?;
             self.eat_symbol(',');
             self.expect(&["ALIAS", "ALIASES"])?;
-            for ((task, mailbox), alias) in ids.clone().zip(mailboxes).zip(self.matching_range(&ids)?) {
+            for ((task, mailbox), alias) in ids.clone().zip(mailboxes).zip(self.matching_range(&ids, gaps)?) {
                 self.declare(Declaration::Alias { task: TaskId(task), mailbox, alias }, start);
             }
             return Ok(());
@@ -197,7 +197,7 @@ impl Parser<'_> {
         if self.at("TASKID") || (self.at_symbol(',') && self.peek().kind != Kind::End && goes_on(self.peek())) {
             self.eat_symbol(',');
             self.expect(&["TASKID", "TASKIDS"])?;
-            locals = Some(self.matching_range(&ids)?);
+            locals = Some(self.matching_range(&ids, gaps)?);
         }
         for id in ids {
             let local = locals.as_mut().and_then(Iterator::next);
@@ -206,12 +206,12 @@ impl Parser<'_> {
         Ok(())
     }
 
-    /// A range with one number for each of `ids`.
-    fn matching_range(&mut self, ids: &RangeInclusive<u32>) -> Parsed<RangeInclusive<u32>> {
-        let (start, errors) = (self.token.span, self.out.errors());
+    /// A range with one number for each of `ids`, unless a value has been missed since there were `gaps`.
+    fn matching_range(&mut self, ids: &RangeInclusive<u32>, gaps: usize) -> Parsed<RangeInclusive<u32>> {
+        let start = self.token.span;
         let range = self.id_range()?;
         let (tasks, numbers) = (ids.end() - ids.start() + 1, range.end() - range.start() + 1);
-        if tasks != numbers && errors == self.out.errors() && !self.constants.incomplete {
+        if tasks != numbers && gaps == self.gaps {
             let message = format!("the ranges differ in length: {tasks} for the tasks, {numbers} here");
             return Err(
                 self.fail(Diagnostic::error("range", start.to(self.last), message).help("give each task one number"))
@@ -244,6 +244,16 @@ impl Parser<'_> {
             self.script.broken_groups.pop();
         }
         Ok(Declaration::Group { id, name, members })
+    }
+
+    /// Skips the rest of a bad group, whose members would pass for declarations of tasks.
+    fn skip_members(&mut self) {
+        while !(self.at_end() || self.at("IF") || self.eat_end(&["LOGICAL", "GROUP"])) {
+            if self.token.starts_line && self.at_declaration() && self.at_sort() != Some(Sort::Task) {
+                return;
+            }
+            self.advance();
+        }
     }
 
     /// `TASK 1, TASK 2`, `TASK 1,2` or `TASK [1,2]`: one task at least.

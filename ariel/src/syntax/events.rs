@@ -41,9 +41,7 @@ impl Parser<'_> {
     fn event(&mut self) -> Parsed<Event> {
         let word = self.word().as_str().to_lowercase();
         if !EVENTS.contains(&word.as_str()) {
-            let error = self.expected("an event", &EVENTS);
-            let help = error.help.clone().unwrap_or_else(|| format!("the events are {}", EVENTS.join(", ")));
-            return Err(self.fail(error.help(help)));
+            return Err(self.unexpected_with("an event", &EVENTS, &format!("the events are {}", EVENTS.join(", "))));
         }
         self.advance();
         if word == "wake" {

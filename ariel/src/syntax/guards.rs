@@ -108,7 +108,13 @@ impl Parser<'_> {
             keyword => keyword,
         };
         if keyword == "NOT" || !ATOMS.contains(&keyword) {
-            return Err(self.unexpected("a condition such as `FAULTY T1`", &ATOMS));
+            let compared = matches!(self.peek().kind, Kind::Relation(_) | Kind::Symbol('='));
+            let advice = match (self.at_sort(), keyword.len()) {
+                (_, 1) if compared => format!("a variable is read as `VAL({})`", keyword.to_lowercase()),
+                (Some(_), _) => "the condition comes first, and its entity after it".to_owned(),
+                _ => format!("the conditions are {}", ATOMS[..ATOMS.len() - 1].join(", ")),
+            };
+            return Err(self.unexpected_with("a condition such as `FAULTY T1`", &ATOMS, &advice));
         }
         self.advance();
         let mut compare = |measure| Ok(Atom::Compare(measure, self.reference()?, self.relation()?, self.integer()?));
@@ -142,8 +148,12 @@ impl Parser<'_> {
             (_, "LT") => Relation::Less,
             (_, "LE") => Relation::LessOrEqual,
             (kind, _) => {
-                let help =
-                    if kind == Kind::Symbol('=') { "write `==`" } else { "write `==`, `!=`, `<`, `<=`, `>` or `>=`" };
+                let help = match (kind, self.peek().kind) {
+                    (Kind::Symbol('='), Kind::Relation(Relation::Greater)) => "write `>=`",
+                    (Kind::Symbol('='), Kind::Relation(Relation::Less)) => "write `<=`",
+                    (Kind::Symbol('='), _) => "write `==`",
+                    _ => "write `==`, `!=`, `<`, `<=`, `>` or `>=`",
+                };
                 let error = self.expected("a comparison", &[]).help(help);
                 return Err(self.fail(error));
             }

@@ -243,6 +243,10 @@ impl Constants {
         if negated { swap(truth) } else { truth }
     }
 
+    pub(super) fn has(&self, name: &str) -> bool {
+        self.definitions.contains_key(name)
+    }
+
     /// The value of `{name}` at `span`. Says why there is none, or that a C compiler might not see its definition.
     pub(super) fn value(&self, name: &str, span: Span, out: &mut Diagnostics) -> Option<i64> {
         if !self.definitions.contains_key(name) {

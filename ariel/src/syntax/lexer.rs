@@ -28,7 +28,7 @@ pub(super) struct Word {
 }
 
 impl Word {
-    fn new(text: &str) -> Self {
+    pub(super) fn new(text: &str) -> Self {
         let mut word = Self::default();
         for (slot, letter) in word.letters.iter_mut().zip(text.bytes().filter(u8::is_ascii_alphabetic)) {
             *slot = letter.to_ascii_uppercase();
@@ -134,7 +134,7 @@ fn other(first: char, text: &str) -> (Kind, usize) {
     let fraction = |at: usize| text.as_bytes().get(at) == Some(&b'.') && digits(at + 1) > at + 1;
     let then_equals = text.as_bytes().get(1) == Some(&b'=');
     match first {
-        '0' if starts_with_keyword(text, "0x") => {
+        '0' if starts_with_keyword(text, "0x") && text.as_bytes().get(2).is_some_and(u8::is_ascii_hexdigit) => {
             (Kind::Integer, 2 + text.as_bytes()[2..].iter().take_while(|byte| byte.is_ascii_hexdigit()).count())
         }
         '0'..='9' | '.' if fraction(digits(0)) => (Kind::Real, digits(digits(0) + 1)),

@@ -34,6 +34,8 @@ pub(crate) struct Parser<'a> {
     pub(super) gaps: usize,
     /// Operands so far in the `LET` that is being read.
     pub(super) operands: usize,
+    /// A declaration inside a section has been reported.
+    pub(super) cut_short: bool,
     items: usize,
     expanded: usize,
 }
@@ -53,6 +55,7 @@ impl<'a> Parser<'a> {
             script: Script::default(),
             gaps: 0,
             operands: 0,
+            cut_short: false,
             items: 0,
             expanded: 0,
         }
@@ -64,6 +67,7 @@ impl<'a> Parser<'a> {
                 continue;
             }
             let start = self.token.span;
+            self.mend_keyword(&["IF"]);
             let outcome = if self.at("IF") {
                 self.section(1).map(|section| self.script.sections.push(section))
             } else if self.at_declaration() {
@@ -95,9 +99,29 @@ impl<'a> Parser<'a> {
         Some((guard?, start.to(self.last)))
     }
 
+    /// Reports a misspelling of one of `keywords` and reads it as that, so that the sections keep their shape.
+    pub(super) fn mend_keyword(&mut self, keywords: &[&'static str]) {
+        if self.token.kind != Kind::Word || self.at_section_word() || self.at_declaration() {
+            return;
+        }
+        let (word, next) = (self.word(), self.peek());
+        let guarded = next.kind == Kind::Symbol('[');
+        let suits = |keyword: &&str| {
+            if matches!(*keyword, "IF" | "ELIF") { guarded } else { next.starts_line || next.kind == Kind::End }
+        };
+        if let Some(keyword) = nearest(word.as_str(), keywords.iter().copied().filter(suits)) {
+            let message = format!("ARIEL has no `{}`", brief(self.out.text(self.token.span)));
+            let error = Diagnostic::error("syntax", self.token.span, message);
+            self.out.push(error.help(format!("did you mean `{keyword}`?")));
+            self.token.word = Word::new(keyword);
+        }
+    }
+
     fn misplaced(&mut self) -> Reported {
         let (span, word) = (self.token.span, self.token.word);
         let (message, help) = match word.as_str() {
+            // The rest of a section that a declaration cut short.
+            _ if self.cut_short && self.at_section_word() => return Reported,
             "FI" | "ELSE" | "ELIF" | "THEN" => {
                 ("has no `IF`", "remove it, or the `FI` that closes its section too early")
             }
@@ -184,9 +208,12 @@ impl<'a> Parser<'a> {
         if self.eat_symbol(';') || self.token.starts_line || closes || self.at_end() {
             return Ok(());
         }
-        let error = self.expected("the end of the statement", &[]);
-        let help = error.help.clone().unwrap_or_else(|| "a statement ends at `;` or at the end of its line".into());
-        Err(self.fail(error.help(help)))
+        let advice = if self.at_symbol(',') {
+            "an action takes one entity: repeat it after a `;`, or declare a group"
+        } else {
+            "a statement ends at `;` or at the end of its line"
+        };
+        Err(self.unexpected_with("the end of the statement", &[], advice))
     }
 
     pub(super) fn fail(&mut self, diagnostic: Diagnostic) -> Reported {
@@ -200,8 +227,19 @@ impl<'a> Parser<'a> {
         self.fail(error)
     }
 
+    /// Like [`Self::unexpected`], with `advice` for when the token suggests none better.
+    pub(super) fn unexpected_with(&mut self, expected: &str, keywords: &[&str], advice: &str) -> Reported {
+        let error = self.expected(expected, keywords);
+        self.fail(if error.help.is_some() { error } else { error.help(advice) })
+    }
+
     pub(super) fn expected(&self, expected: &str, keywords: &[&str]) -> Diagnostic {
-        let Token { kind, span, word, starts_line } = self.token;
+        let Token { kind, mut span, word, starts_line } = self.token;
+        // `T1` is two tokens, and one word to a reader.
+        let next = self.peek();
+        if kind == Kind::Word && next.kind == Kind::Integer && next.span.start == span.end {
+            span = span.to(next.span);
+        }
         let text = brief(self.out.text(span));
         let error = |span, message: String| Diagnostic::error("syntax", span, message);
         let found = error(span, format!("expected {expected}, found `{text}`"));
@@ -216,13 +254,16 @@ impl<'a> Parser<'a> {
             (Kind::Stray, dash @ ('–' | '—' | '−' | '‑')) => {
                 error(span, format!("`{dash}` is a typographic dash")).help("write a plain `-`")
             }
+            (Kind::Word, _) if self.constants.has(self.out.text(span)) => {
+                found.help(format!("a constant goes in braces: `{{{text}}}`"))
+            }
             (Kind::Stray, '&') => found.help("write `AND` or `&&`"),
             (Kind::Stray, '|') => found.help("write `OR` or `||`"),
             (Kind::Stray, stray) => {
                 let shown = stray.escape_debug();
                 error(span, format!("ARIEL has no use for `{shown}` (U+{:04X})", u32::from(stray))).help("remove it")
             }
-            (Kind::Symbol('/'), _) if matches!(self.peek().kind, Kind::Symbol('/' | '*')) => {
+            (Kind::Symbol('/'), _) if matches!(next.kind, Kind::Symbol('/' | '*')) => {
                 found.help("a comment starts with `#`")
             }
             // What is missing belongs to the line before, whose end is the place to look.

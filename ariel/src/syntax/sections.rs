@@ -40,6 +40,7 @@ impl Parser<'_> {
                     _ => {
                         let mut error = Diagnostic::error("syntax", opening, "this `IF` has no `FI`");
                         if !self.at_end() {
+                            self.cut_short = true;
                             error = error.related(span, "a declaration cannot stand inside a section");
                         }
                         self.out.push(error.help(
@@ -78,7 +79,11 @@ impl Parser<'_> {
             }
         }
         let mut body = Vec::new();
-        while !self.at_branch_end() {
+        loop {
+            self.mend_keyword(&["IF", "ELIF", "ELSE", "FI"]);
+            if self.at_branch_end() {
+                break;
+            }
             let (start, gaps, len) = (self.token.span, self.gaps, body.len());
             if self.at("IF") {
                 body.push(Item::Section(self.section(depth + 1)?));
@@ -104,10 +109,17 @@ impl Parser<'_> {
         self.at("IF") || ACTIONS.contains(&self.word().as_str())
     }
 
-    fn at_branch_end(&self) -> bool {
+    fn at_closer(&self) -> bool {
         matches!(self.word().as_str(), "FI" | "ELIF" | "ELSE" | "ELSEIF" | "ELSIF" | "ENDIF" | "END")
-            || self.at_end()
-            || (self.token.starts_line && !self.at_item() && self.at_declaration())
+    }
+
+    /// Whether the token is one that a statement of a section may begin with.
+    pub(super) fn at_section_word(&self) -> bool {
+        self.at_item() || self.at_closer()
+    }
+
+    fn at_branch_end(&self) -> bool {
+        self.at_closer() || self.at_end() || (self.token.starts_line && !self.at_item() && self.at_declaration())
     }
 
     /// `[ guard ] THEN`: the guard, and the place of its closing bracket.
@@ -148,7 +160,12 @@ impl Parser<'_> {
     fn action(&mut self, about: &mut Option<(i64, Reference)>) -> Parsed<Action> {
         let word = self.word();
         if !ACTIONS.contains(&word.as_str()) {
-            return Err(self.unexpected("an action", &[ACTIONS, &["IF", "ELIF", "ELSE", "FI"]].concat()));
+            if self.peek().kind == Kind::Symbol('=') {
+                let error = Diagnostic::error("syntax", self.token.span, "this assignment has no `LET`");
+                return Err(self.fail(error.help("a variable is set as in `LET a = 1`")));
+            }
+            let advice = format!("the actions are {}", ACTIONS.join(", "));
+            return Err(self.unexpected_with("an action", &[ACTIONS, &["IF", "ELIF", "ELSE", "FI"]].concat(), &advice));
         }
         self.advance();
         let verb = match word.as_str() {
@@ -160,7 +177,9 @@ impl Parser<'_> {
             "CLEAR" => Verb::Clear,
             "REBOOT" => return Ok(Action::Reboot(self.reference()?)),
             "SEND" if self.eat(&["FAULTY"]) => return Ok(Action::SendFaulty(self.reference()?)),
-            "SEND" if self.at_sort().is_some() => return Err(self.unexpected("the number to send", &[])),
+            "SEND" if self.at_sort().is_some() => {
+                return Err(self.unexpected_with("the number to send", &[], "write it first, as in `SEND 1 T2`"));
+            }
             "SEND" => Verb::Send(self.integer()?),
             "REMOVE" => return self.remove(),
             "ERR" => {
@@ -205,8 +224,8 @@ impl Parser<'_> {
             "CALL" => Op::Call { hook: self.id()?, arguments: self.arguments()?.into() },
             "PAUSE" => {
                 let seconds = self.bounded("a pause in seconds", 0..=limits::SECONDS as u32)?;
-                if !self.token.starts_line {
-                    self.eat(&["S", "SEC", "SECONDS"]);
+                if self.at_unit() && !self.eat(&["S", "SEC", "SECS", "SECOND", "SECONDS"]) {
+                    return Err(self.unexpected_with("`S` or no unit", &[], "a pause is a whole number of seconds"));
                 }
                 Op::Pause { seconds }
             }

@@ -10,7 +10,7 @@ use super::{
 use crate::{
     GroupId, TaskId,
     config::{Alarm, Declaration, Member, Micros, Redundant, Scheme, Voting, Watchdog},
-    diagnostic::{Diagnostic, Span},
+    diagnostic::{Diagnostic, Span, nearest},
     limits,
 };
 
@@ -57,9 +57,12 @@ impl Parser<'_> {
     }
 
     pub(super) fn watchdog(&mut self, start: Span) -> Parsed<()> {
-        let id = self.task()?;
-        let watches = if self.eat(&["WATCHES"]) { Some(self.task()?) } else { None };
+        let heading = self.watchdog_heading();
         let opening = start.to(self.last);
+        if heading.is_err() {
+            // The clauses are still read as its own, and not as declarations.
+            self.recover(start, |_| true);
+        }
         let (mut period, mut on_error, mut alpha, mut seen) = (None, Vec::new(), None, Seen::new());
         self.block(opening, &["WATCHDOG"], &["HEARTBEATS", "ON", "ALPHACOUNT"], |parser, keyword, start| {
             match keyword {
@@ -79,6 +82,7 @@ impl Parser<'_> {
             }
             parser.once(seen.entry(keyword).or_default(), start.to(parser.last))
         })?;
+        let (id, watches) = heading?;
         let Some(period) = period else {
             return Err(self.incomplete(opening, "has no period", "add `HEARTBEATS EVERY 100 MS`"));
         };
@@ -91,6 +95,15 @@ impl Parser<'_> {
             self.script.declarations.push((declaration, opening));
         }
         Ok(())
+    }
+
+    fn watchdog_heading(&mut self) -> Parsed<(TaskId, Option<TaskId>)> {
+        let id = self.task()?;
+        if nearest(self.word().as_str(), ["WATCHES"]).is_none() {
+            return Ok((id, None));
+        }
+        self.expect(&["WATCHES"])?;
+        Ok((id, Some(self.task()?)))
     }
 
     fn alarm(&mut self) -> Parsed<Alarm> {

@@ -42,15 +42,7 @@ impl Parser<'_> {
                 let name = text[1..text.len() - 1].trim().to_owned();
                 Some(self.constants.value(&name, span, self.out).unwrap_or_else(|| self.gap(None)).into())
             }
-            _ => {
-                let error = self.expected("a whole number", &[]);
-                let unbraced = self.token.kind == Kind::Word && !self.token.starts_line;
-                return Err(self.fail(if unbraced {
-                    error.help("a constant goes in braces: `{NAME}`")
-                } else {
-                    error
-                }));
-            }
+            _ => return Err(self.unexpected("a whole number", &[])),
         };
         self.advance();
         Ok(magnitude.and_then(|magnitude| i64::try_from(sign * magnitude).ok()).unwrap_or_else(|| {
@@ -84,17 +76,32 @@ impl Parser<'_> {
         Ok(sign * self.out.text(span).parse().unwrap_or(f64::INFINITY))
     }
 
+    /// The microseconds in the unit that the token is.
+    fn unit(&self) -> Option<f64> {
+        match self.word().as_str() {
+            _ if self.token.starts_line => None,
+            "US" | "USEC" | "MICROSEC" | "MICROSECOND" | "MICROSECONDS" | "TICKS" => Some(1.0),
+            "MS" | "MSEC" | "MILLISEC" | "MILLISECOND" | "MILLISECONDS" => Some(1e3),
+            "S" | "SEC" | "SECS" | "SECOND" | "SECONDS" => Some(1e6),
+            _ => None,
+        }
+    }
+
+    /// Whether the token is meant as a unit of time, be it one of ARIEL's or not.
+    pub(super) fn at_unit(&self) -> bool {
+        const FOREIGN: [&str; 11] =
+            ["NS", "M", "MIN", "MINS", "MINUTE", "MINUTES", "H", "HOUR", "HOURS", "DAY", "DAYS"];
+        self.unit().is_some() || (!self.token.starts_line && FOREIGN.contains(&self.word().as_str()))
+    }
+
     /// A number of microseconds, or a number and its unit.
     pub(super) fn time(&mut self, zero_allowed: bool) -> Parsed<Micros> {
         let (start, gaps) = (self.token.span, self.gaps);
         let amount = self.real()?;
-        let unit = match self.word().as_str() {
-            _ if self.token.starts_line => None,
-            "US" | "MICROSEC" | "MICROSECOND" | "MICROSECONDS" | "TICKS" => Some(1.0),
-            "MS" | "MSEC" | "MILLISEC" | "MILLISECOND" | "MILLISECONDS" => Some(1e3),
-            "S" | "SEC" | "SECS" | "SECOND" | "SECONDS" => Some(1e6),
-            _ => None,
-        };
+        let unit = self.unit();
+        if unit.is_none() && self.at_unit() {
+            return Err(self.unexpected("`US`, `MS` or `S`", &[]));
+        }
         if unit.is_some() {
             self.advance();
         }
@@ -259,7 +266,11 @@ impl Parser<'_> {
             (kind, None) => {
                 let error =
                     self.expected("a task, a group or a node", if self.token.starts_line { &[] } else { &SORTS });
-                let number = matches!(kind, Kind::Integer | Kind::Constant).then(|| brief(self.out.text(start)));
+                let written = brief(self.out.text(start));
+                let number = match kind {
+                    Kind::Integer | Kind::Constant => Some(written),
+                    _ => self.constants.has(&written).then(|| format!("{{{written}}}")),
+                };
                 let help = match (number, error.help.clone()) {
                     (Some(number), _) => format!("say which: `T{number}`, `G{number}` or `N{number}`"),
                     (None, help) => help.unwrap_or_else(|| "write one such as `T1`, `G1`, `N1` or `@1`".into()),
