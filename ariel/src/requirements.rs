@@ -191,6 +191,9 @@ impl Needs {
                 if watchdog.on_error.contains(&Alarm::Reboot) {
                     self.uses(Feature::NodeActions);
                 }
+                if watchdog.on_error.iter().any(|alarm| matches!(alarm, Alarm::WarnTask(_))) {
+                    self.uses(Feature::Messaging);
+                }
             }
             Declaration::Redundant(redundant) => {
                 self.uses(match redundant.scheme {
@@ -233,9 +236,13 @@ impl Program {
             Declaration::NodeCount(count) if count as usize != cluster.nodes.len() => {
                 Some(format!("it says NPROCS = {count}, and the cluster file has {} nodes", cluster.nodes.len()))
             }
+            _ => None,
+        }));
+        reasons.extend(self.declarations().iter().find_map(|declaration| match *declaration {
             Declaration::TaskCount { node, count } => {
                 let hosted = hosted.get(&node).copied().unwrap_or_default();
-                (hosted > count as usize).then(|| format!("it allows {count} tasks on {node}, which has {hosted}"))
+                (hosted > count as usize)
+                    .then(|| format!("it says {declaration}, and the cluster file puts {hosted} there"))
             }
             _ => None,
         }));

@@ -116,7 +116,12 @@ impl Explorer {
     /// Explores `program`. Now and then `progress` is told how many states have been seen.
     pub fn explore(&self, program: &Arc<Program>, mut progress: impl FnMut(usize)) -> Exploration {
         let mut search = Search::new(self, program);
-        let events = faults::of(program, &search.start.database);
+        let mut events = faults::of(program, &search.start.database);
+        let mut known: BTreeSet<Event> = events.iter().copied().collect();
+        for invariant in &self.invariants {
+            let mentioned = faults::of(&invariant.program, &search.start.database);
+            events.extend(mentioned.into_iter().filter(|event| known.insert(*event)));
+        }
         let mut complete = search.expand(None, &events, &mut progress);
         let mut next = 0;
         while complete && next < search.stops.len() {

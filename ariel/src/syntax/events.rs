@@ -5,7 +5,7 @@ use super::{
     parser::{Parsed, Parser},
 };
 use crate::{
-    diagnostic::Span,
+    diagnostic::{Diagnostic, Span},
     scenario::{Burst, Event},
 };
 
@@ -32,6 +32,10 @@ impl Parser<'_> {
             self.count_item()?;
             let begins = self.token.span;
             events.push((self.event()?, begins.to(self.last)));
+            if self.out.line(begins) != self.out.line(self.last) {
+                let error = Diagnostic::error("syntax", begins, "this event goes on past the end of its line");
+                return Err(self.fail(error.help("write all of it on one line")));
+            }
             self.end_statement()?;
         }
         let text = self.out.text(start.to(self.last)).replace(char::is_whitespace, " ");
