@@ -93,3 +93,14 @@ fn mutated_programs_are_refused_or_safe() {
     }
     assert!(passed > 1000, "too few mutants pass the verifier to try RINT: {passed}");
 }
+
+#[test]
+fn declarations_that_no_script_could_make_are_unsound() {
+    let script = "REPLICATED T50 IS T1; END; LOGICAL 1 = \"X\" IS T60 END";
+    for (from, to, reason) in [(60, 50, "a group holds a group"), (b'X', b'\n', "control character")] {
+        let bytes: Vec<_> =
+            program(script).encode().into_iter().map(|byte| if byte == from { to } else { byte }).collect();
+        let Err(InvalidProgram::Unsound(why)) = Program::decode(&bytes) else { panic!("{reason} passes") };
+        assert!(why.contains(reason), "{why}");
+    }
+}

@@ -247,3 +247,10 @@ fn the_oldest_of_too_many_pending_codes_is_forgotten() {
     assert!(record.pending().eq(2..=65));
     assert_eq!(record.errors(), 65);
 }
+
+#[test]
+fn instructions_for_selections() {
+    // Each of the two repeats the guard in 8,192 instructions. The selection that passes the limit is the last allowed.
+    let section = format!("IF [ {} ] THEN STOP @; STOP ~ FI\n", vec!["-k T1"; 4096].join("||"));
+    script_turns_at(49, "instructions for selections: the limit is 800000", |count| section.repeat(count));
+}
