@@ -30,6 +30,8 @@ pub(crate) const ARGUMENTS: usize = 64;
 pub(crate) const SECONDS: u64 = 30 * 24 * 3600;
 /// Diagnostics of each severity reported for one script.
 pub(crate) const DIAGNOSTICS: usize = 100;
+/// The variables `a` to `z`.
+pub(crate) const VARIABLES: usize = 26;
 /// Values on RINT's stack.
 pub(crate) const STACK: usize = 256;
 /// Steps in one run, at worst. A step is one instruction applied to one entity.

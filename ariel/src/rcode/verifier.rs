@@ -6,7 +6,6 @@ use super::{InvalidProgram, Op, Operand, Program};
 use crate::{
     config::{Declaration, Micros, Scheme},
     limits,
-    rint::VARIABLES,
 };
 
 /// The most that one run can cost.
@@ -121,7 +120,7 @@ impl Walk<'_> {
             }
         }
         match op {
-            Op::Load(variable) | Op::Store(variable) if usize::from(*variable) >= VARIABLES => {
+            Op::Load(variable) | Op::Store(variable) if usize::from(*variable) >= limits::VARIABLES => {
                 Err("its variable is out of range")
             }
             Op::Select { into, .. } | Op::Hosts { into, .. } if *into >= slots => Err("its slot is out of range"),

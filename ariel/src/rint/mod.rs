@@ -12,11 +12,9 @@ pub(crate) use view::{Stack, View};
 use crate::{
     Database, Entity, Program, Verb,
     config::DefaultAction,
+    limits::VARIABLES,
     rcode::{Op, Operand, Slot},
 };
-
-/// The variables `a` to `z`.
-pub(crate) const VARIABLES: usize = 26;
 
 /// Sees each instruction just before it is executed, with all that it will read.
 pub(crate) trait Observer {

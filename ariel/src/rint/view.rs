@@ -2,9 +2,9 @@
 
 use std::ops::Range;
 
-use super::VARIABLES;
 use crate::{
     Database, Entity, Program, Record, State, TaskId, code,
+    limits::VARIABLES,
     rcode::{Arithmetic, Measure, Op, Operand, Status},
 };
 

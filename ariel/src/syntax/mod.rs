@@ -1,6 +1,7 @@
 //! From text to a syntax tree.
 
 pub(crate) mod ast;
+mod c_text;
 mod declarations;
 mod events;
 mod guards;

@@ -1,4 +1,3 @@
-
 use super::*;
 
 const T1: TaskId = TaskId(1);
