@@ -35,7 +35,11 @@ fn false_suspicions(duration: Duration, burners: usize) -> usize {
     let (site, done) = (Site::running(NODES, &worker(1, 0)), AtomicBool::new(false));
     std::thread::scope(|scope| {
         for _ in 0..burners {
-            scope.spawn(|| while !done.load(Ordering::Relaxed) {});
+            scope.spawn(|| {
+                while !done.load(Ordering::Relaxed) {
+                    std::hint::black_box(());
+                }
+            });
         }
         sleep(duration);
         done.store(true, Ordering::Relaxed);

@@ -199,12 +199,16 @@ fn saturated_cores_bring_no_suspicion() {
     let (site, done) = (Site::running(3, &worker(1, 0)), AtomicBool::new(false));
     std::thread::scope(|scope| {
         for _ in 0..std::thread::available_parallelism().unwrap().get() {
-            scope.spawn(|| while !done.load(Ordering::Relaxed) {});
+            scope.spawn(|| {
+                while !done.load(Ordering::Relaxed) {
+                    std::hint::black_box(());
+                }
+            });
         }
         // With the back-off, these take three seconds.
-        let restarts = scope.spawn(|| (0..6).map(|_| site.kill_and_await_restart(1)).count()).join();
+        let restarts = scope.spawn(|| [(); 6].map(|()| site.kill_and_await_restart(1))).join();
         done.store(true, Ordering::Relaxed);
-        assert_eq!(restarts.unwrap(), 6);
+        assert_eq!(restarts.unwrap(), site.runs(1)[1..]);
     });
     assert_no_suspicion(&site);
 }

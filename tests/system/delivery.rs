@@ -46,7 +46,8 @@ fn a_node_starts_from_its_saved_applet_which_is_the_published_bytes() {
 #[test]
 fn a_node_with_damaged_state_says_so_runs_no_applet_and_fetches_again() {
     let mut site = Site::running(1, &worker(1, 0));
-    let damages: [(bool, fn(&mut Vec<u8>)); 4] = [
+    type Damage = fn(&mut Vec<u8>);
+    let damages: [(bool, Damage); 4] = [
         (true, |file| file[60] ^= 4),
         (true, Vec::clear),
         (false, |file| file.truncate(30)),

@@ -4,6 +4,7 @@ mod applets;
 mod cluster;
 mod commands;
 mod delivery;
+mod formats;
 mod harness;
 mod intruders;
 mod language;
