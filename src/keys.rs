@@ -7,7 +7,10 @@ use rcode_proto::{KeyError, PublicKey, SigningKey};
 
 /// Reads a key with one of the `from_pem` functions.
 pub(crate) fn read<K>(path: &Path, parse: fn(&str) -> Result<K, KeyError>) -> Result<K, FileError> {
-    parse(&text::read(path, 64 << 10)?).map_err(|error| FileError::new(path, error))
+    let binary =
+        |_| FileError::new(path, "it is not a key in PEM; if it is in DER, `openssl pkey -inform DER` converts it");
+    let pem = text::decode(&text::read_bytes(path, 64 << 10)?, path).map_err(binary)?;
+    parse(&pem).map_err(|error| FileError::new(path, error))
 }
 
 /// Writes a new pair at `stem.key` and `stem.pub`, or nothing if either is there.

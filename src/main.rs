@@ -12,7 +12,7 @@ mod terminal;
 
 use std::process::ExitCode;
 
-use clap::{CommandFactory, Parser, error::ErrorKind};
+use clap::Parser;
 
 use crate::terminal::{Reported, Usage};
 
@@ -28,7 +28,8 @@ fn main() -> ExitCode {
     rcode_node::serve_as_keeper();
     let Err(error) = Cli::parse().command.run() else { return ExitCode::SUCCESS };
     if let Some(Usage(message)) = error.downcast_ref() {
-        Cli::command().error(ErrorKind::ValueValidation, rcode_files::text::printable(message)).exit();
+        terminal::remark(&format!("error: {}", rcode_files::text::printable(message)));
+        return ExitCode::from(2);
     }
     if !error.is::<Reported>() {
         terminal::remark(&format!("error: {}", rcode_files::text::printable(&format!("{error:#}"))));

@@ -257,6 +257,18 @@ impl Database {
         }
     }
 
+    /// Marks the tasks that should run on `node` as dead or not, whatever actions have decided for them.
+    pub(crate) fn mark_hosted(&mut self, node: NodeId, dead: bool) {
+        for task in self.hosted_on(node) {
+            self.running(task).into_iter().for_each(|record| record.dead = dead);
+        }
+    }
+
+    /// The nodes that are down.
+    pub(crate) fn down(&self) -> impl Iterator<Item = NodeId> {
+        self.entries[self.spans().1].iter().filter(|entry| entry.record.dead).filter_map(|entry| entry.host)
+    }
+
     /// Does to the record of `entity` what `verb` does. A `spare` is woken by a message.
     pub(crate) fn apply(&mut self, verb: Verb, entity: Entity, spare: bool) -> Option<Effect> {
         if let (Verb::Stop, Entity::Node(node)) = (verb, entity) {

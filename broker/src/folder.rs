@@ -22,7 +22,7 @@ pub(crate) fn scan(folder: &Path) -> Result<Scan, FileError> {
     for entry in folder.read_dir().map_err(unreadable)? {
         let entry = entry.map_err(unreadable)?;
         let name = entry.file_name().to_string_lossy().into_owned();
-        if name.ends_with(".toml") && !name.starts_with('.') {
+        if settings::is_toml(name.as_ref()) && !name.starts_with('.') {
             scan.insert(name, text::read_regular(&entry.path(), settings::MAX_BYTES));
         }
         if scan.len() > MAX_FILES {

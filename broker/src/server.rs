@@ -126,7 +126,7 @@ impl Broker {
     /// Serves until `stop` completes, then ends all streams and returns.
     pub async fn serve(self, stop: impl Future<Output = ()>) -> Result<(), StartError> {
         let Self { listener, hub, gate, policies, watcher, .. } = self;
-        let service = Service(Arc::clone(&hub));
+        let service = Service { hub: Arc::clone(&hub), policies: watcher.freshness() };
         let nodes = NegotiationServer::new(service.clone()).max_decoding_message_size(MAX_NODE_MESSAGE_BYTES);
         let admin = AdminServer::new(service).max_decoding_message_size(MAX_MESSAGE_BYTES);
         let (_reporter, health) = tonic_health::server::health_reporter();

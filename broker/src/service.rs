@@ -6,7 +6,7 @@ use rcode_proto::v1::{self, admin_server::Admin, negotiation_server::Negotiation
 use tokio_stream::{Stream, StreamExt, wrappers::WatchStream};
 use tonic::{Request, Response, Status, Streaming};
 
-use crate::hub::Hub;
+use crate::{hub::Hub, watch::Freshness};
 
 const OFFER_TIMEOUT: Duration = Duration::from_secs(10);
 const LONGEST_WAIT: Duration = Duration::from_secs(3600);
@@ -14,7 +14,10 @@ const LONGEST_WAIT: Duration = Duration::from_secs(3600);
 type Reply<T> = Result<Response<T>, Status>;
 
 #[derive(Clone)]
-pub(crate) struct Service(pub(crate) Arc<Hub>);
+pub(crate) struct Service {
+    pub(crate) hub: Arc<Hub>,
+    pub(crate) policies: Freshness,
+}
 
 #[tonic::async_trait]
 impl Negotiation for Service {
@@ -26,8 +29,8 @@ impl Negotiation for Service {
         let Some(Message::Offer(offer)) = first.and_then(|first| first.message) else {
             return Err(Status::invalid_argument("a stream opens with an Offer"));
         };
-        let (id, outbox) = self.0.connect(offer)?;
-        let (hub, mut closed) = (Arc::clone(&self.0), outbox.clone());
+        let (id, outbox) = self.hub.connect(offer)?;
+        let (hub, mut closed) = (Arc::clone(&self.hub), outbox.clone());
         tokio::spawn(async move {
             let listen = async {
                 while let Ok(Some(next)) = incoming.message().await {
@@ -52,22 +55,23 @@ impl Negotiation for Service {
 impl Admin for Service {
     async fn publish(&self, request: Request<v1::PublishRequest>) -> Reply<v1::PublishResponse> {
         let file = request.into_inner().file;
-        let applet = self.0.with_catalog(|catalog| Ok((catalog.publish(file)?, true))).await?;
+        let applet = self.hub.with_catalog(|catalog| Ok((catalog.publish(file)?, true))).await?;
         Ok(Response::new(v1::PublishResponse { applet: Some(applet) }))
     }
 
     async fn get_applet(&self, request: Request<v1::GetAppletRequest>) -> Reply<v1::GetAppletResponse> {
         let v1::GetAppletRequest { name, version, without_file } = request.into_inner();
-        let applet = self.0.with_catalog(move |catalog| Ok((catalog.applet(&name, version)?, false))).await?;
+        let applet = self.hub.with_catalog(move |catalog| Ok((catalog.applet(&name, version)?, false))).await?;
         let file = if without_file { Default::default() } else { applet.file().clone() };
         Ok(Response::new(v1::GetAppletResponse { applet: Some(applet.reference()), file }))
     }
 
     async fn switch_profile(&self, request: Request<v1::SwitchProfileRequest>) -> Reply<v1::SwitchProfileResponse> {
         let v1::SwitchProfileRequest { environment, profile } = request.into_inner();
+        self.policies.clone().reached().await;
         let name = environment.clone();
-        self.0.with_catalog(move |catalog| Ok((catalog.pin(&name, profile.as_deref())?, true))).await?;
-        let environment = self.0.read(|fleet| fleet.environment(&environment).cloned());
+        self.hub.with_catalog(move |catalog| Ok((catalog.pin(&name, profile.as_deref())?, true))).await?;
+        let environment = self.hub.read(|fleet| fleet.environment(&environment).cloned());
         Ok(Response::new(v1::SwitchProfileResponse { environment }))
     }
 
@@ -75,11 +79,11 @@ impl Admin for Service {
         let v1::AwaitProfileRequest { environment, profile, timeout_ms } = request.into_inner();
         let deadline = tokio::time::Instant::now() + Duration::from_millis(timeout_ms).min(LONGEST_WAIT);
         loop {
-            let changed = self.0.changed.notified();
-            if *self.0.stopping.borrow() {
+            let changed = self.hub.changed.notified();
+            if *self.hub.stopping.borrow() {
                 return Err(Status::unavailable("the broker is stopping"));
             }
-            let outcome = self.0.read(|fleet| match fleet.environment(&environment) {
+            let outcome = self.hub.read(|fleet| match fleet.environment(&environment) {
                 Some(now) if now.profile != profile => {
                     Err(Status::aborted(format!("{environment} was switched to `{}` meanwhile", now.profile)))
                 }
@@ -97,6 +101,6 @@ impl Admin for Service {
     }
 
     async fn get_status(&self, _: Request<v1::GetStatusRequest>) -> Reply<v1::GetStatusResponse> {
-        Ok(Response::new(self.0.read(crate::fleet::Fleet::status)))
+        Ok(Response::new(self.hub.read(crate::fleet::Fleet::status)))
     }
 }

@@ -11,7 +11,7 @@ use notify::{
     Config, Event, EventKind, EventKindMask, RecommendedWatcher, RecursiveMode, Watcher as _,
     event::{AccessKind, ModifyKind},
 };
-use tokio::sync::Notify;
+use tokio::sync::{Notify, watch};
 
 /// The folder must be this quiet before a scan, so that a save in several steps counts once.
 const SETTLE: Duration = Duration::from_millis(150);
@@ -28,6 +28,18 @@ pub(crate) struct Watcher {
     watched: Option<u64>,
     writes: Writes,
     hint: Arc<Notify>,
+    /// True from a change in the folder until the scan after it is over.
+    stale: watch::Sender<bool>,
+}
+
+/// Lets a call wait for a policy that was saved just before it.
+#[derive(Clone)]
+pub(crate) struct Freshness(watch::Receiver<bool>);
+
+impl Freshness {
+    pub(crate) async fn reached(mut self) {
+        let _ = tokio::time::timeout(RESCAN, self.0.wait_for(|stale| !stale)).await;
+    }
 }
 
 /// The last write to each policy file, and whether its writer still has it open.
@@ -56,7 +68,7 @@ impl Writes {
         };
         let mut writes = self.lock();
         let names = event.paths.iter().filter_map(|path| path.file_name()?.to_str());
-        let mut policies = names.filter(|name| name.ends_with(".toml")).peekable();
+        let mut policies = names.filter(|name| rcode_files::settings::is_toml(name.as_ref())).peekable();
         let concerns_one = policies.peek().is_some();
         for name in policies.take(MAX_TRACKED.saturating_sub(writes.len())) {
             writes.insert(name.to_owned(), (Instant::now(), open));
@@ -68,10 +80,12 @@ impl Writes {
 impl Watcher {
     pub(crate) fn new(folder: &Path) -> Self {
         let (writes, hint) = (Writes::default(), Arc::new(Notify::new()));
+        let stale = watch::Sender::new(false);
         let handler = {
-            let (writes, hint) = (writes.clone(), Arc::clone(&hint));
+            let (writes, hint, stale) = (writes.clone(), Arc::clone(&hint), stale.clone());
             move |event: notify::Result<Event>| {
                 if event.map_or(true, |event| writes.note(&event)) {
+                    stale.send_replace(true);
                     hint.notify_one();
                 }
             }
@@ -81,13 +95,18 @@ impl Watcher {
         let inner = RecommendedWatcher::new(handler, config)
             .inspect_err(|error| tracing::warn!("cannot watch the policies ({error}); they are read every {RESCAN:?}"))
             .ok();
-        let mut watcher = Self { folder: folder.to_owned(), inner, watched: None, writes, hint };
+        let mut watcher = Self { folder: folder.to_owned(), inner, watched: None, writes, hint, stale };
         watcher.follow_folder();
         watcher
     }
 
-    /// Waits until a scan is due.
+    pub(crate) fn freshness(&self) -> Freshness {
+        Freshness(self.stale.subscribe())
+    }
+
+    /// Waits until a scan is due. The last one is over by now.
     pub(crate) async fn due(&mut self) -> Writes {
+        self.stale.send_replace(self.writes.lock().values().any(|(at, _)| at.elapsed() < SETTLE));
         if tokio::time::timeout(RESCAN, self.hint.notified()).await.is_ok() {
             let quiet = async { while tokio::time::timeout(SETTLE, self.hint.notified()).await.is_ok() {} };
             let _ = tokio::time::timeout(RESCAN, quiet).await;

@@ -10,6 +10,11 @@ use crate::{FileError, text};
 /// The largest policy or cluster file.
 pub const MAX_BYTES: usize = 4 << 20;
 
+/// Whether `path` is named as a TOML file, in any case.
+pub fn is_toml(path: &Path) -> bool {
+    path.extension().is_some_and(|extension| extension.eq_ignore_ascii_case("toml"))
+}
+
 /// The text of a TOML file, kept at hand to place errors in it.
 #[derive(Debug, Clone, Copy)]
 pub struct Settings<'a> {

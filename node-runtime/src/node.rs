@@ -120,6 +120,7 @@ impl Node {
             secret::read_token(&file.token_file)
                 .map_err(|error| FileError::new(&config, format_args!("token_file: {error}")))?;
         }
+        Supervisor::check_open_files(file.layout.hosted_on(me).count(), file.addresses.len()).map_err(NodeError)?;
         let listener = patiently(|| std::net::TcpListener::bind(address)).map_err(|error| {
             NodeError(format!("node {id} cannot listen on {address}: {}; is it running already, or is that another machine's address?", describe(&error)))
         })?;
@@ -160,7 +161,7 @@ impl Node {
             Incarnation(getrandom::u64().map_err(|error| NodeError(format!("no random numbers: {error}")))?);
         let member = Member::new(me, incarnation, Arc::clone(&layout), standing, clock.now());
         let inputs = mpsc::channel(1024);
-        let greeting = Greeting::new(app.clone(), me, layout.lease);
+        let greeting = Greeting::new(app.clone(), me, &layout);
         let links = Links::start(
             TcpListener::from_std(listener)?,
             &addresses,

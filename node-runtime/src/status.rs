@@ -6,11 +6,17 @@ use rcode_ariel::{NodeId, Record, State, TaskId};
 use rcode_proto::v1;
 
 use crate::{
-    backbone::{RoleName, ledger::Presence},
+    backbone::{
+        RoleName,
+        ledger::{Ledger, Presence},
+    },
     member::Member,
     problems::Problems,
     task::{Condition, Observation},
 };
+
+/// Tasks that one problem names.
+const NAMED: usize = 20;
 
 pub(crate) struct Reporter {
     /// The app, environment and cluster.
@@ -27,6 +33,9 @@ impl Reporter {
             ledger.head().applet.as_ref().filter(|in_force| member.standing.id() != Some(&in_force.id))
         {
             problems.push(format!("the cluster runs {}, which this node has not accepted", in_force.id));
+        }
+        if member.role == RoleName::Manager {
+            problems.extend(delays(ledger));
         }
         if member.host.is_closing() {
             problems.push("it is stopping its tasks, and will then exit".to_owned());
@@ -112,4 +121,26 @@ impl Reporter {
             last_error: failure.map(|failure| failure.text.clone()).unwrap_or_default(),
         }
     }
+}
+
+/// What recovery is waiting for.
+fn delays(ledger: &Ledger) -> Vec<String> {
+    let pause = ledger.head().pause.map(|pause| {
+        format!("a recovery run is in a PAUSE of {} s, and other errors and swaps wait for it", pause.seconds)
+    });
+    let mut stranded: BTreeMap<NodeId, Vec<String>> = BTreeMap::new();
+    for (task, entry) in ledger.tasks().iter().filter(|(_, entry)| entry.record.state() == State::Running) {
+        if let Some(host) = entry.host.filter(|host| !ledger.is_up(*host)) {
+            stranded.entry(host).or_default().push(task.0.to_string());
+        }
+    }
+    let stranded = stranded.into_iter().map(|(node, tasks)| {
+        let more = if tasks.len() > NAMED { ", ..." } else { "" };
+        format!(
+            "node {} is not up, and these tasks wait for it: {}{more}",
+            node.0,
+            tasks[..tasks.len().min(NAMED)].join(", ")
+        )
+    });
+    pause.into_iter().chain(stranded).collect()
 }

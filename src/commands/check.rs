@@ -58,7 +58,7 @@ impl Args {
 }
 
 fn check(path: &Path) -> Result<Diagnostics, FileError> {
-    if path.extension().is_some_and(|extension| extension == "toml") {
+    if settings::is_toml(path) {
         let content = text::read(path, settings::MAX_BYTES)?;
         let has =
             |start: &str| content.lines().any(|line| line.trim_start_matches([' ', '\t', '[']).starts_with(start));

@@ -1,7 +1,7 @@
-use std::{os::unix::fs::MetadataExt, path::PathBuf};
+use std::path::PathBuf;
 
-use rcode_files::{FileError, durable};
-use rcode_proto::Applet;
+use rcode_files::{FileError, durable, text};
+use rcode_proto::{Applet, MAX_APPLET_BYTES};
 
 use crate::{
     script::Script,
@@ -26,11 +26,11 @@ impl Args {
         let script = Script::load(&self.script, &[])?;
         let output = self.output.or_else(|| (!self.listing).then(|| self.script.with_extension("applet")));
         if let Some(output) = output {
-            let identity = |path: &PathBuf| path.metadata().ok().map(|file| (file.dev(), file.ino()));
-            if identity(&output) == identity(&self.script) {
+            let is_other = |bytes: Vec<u8>| !bytes.is_empty() && !Applet::is_one(&bytes);
+            if output.is_file() && text::read_bytes(&output, MAX_APPLET_BYTES).map_or(true, is_other) {
                 return Err(FileError::new(
                     &output,
-                    "the applet would overwrite its script; name another file with -o",
+                    "it is not an applet, and would be overwritten; name another file with -o",
                 )
                 .into());
             }

@@ -25,7 +25,7 @@ pub(crate) struct Args {
     /// The name that policies know it by [default: the file's stem]
     #[arg(long)]
     name: Option<String>,
-    /// Its version, which must be above any published [default: the next]
+    /// Its version: above any published, or one that holds this very applet [default: the next]
     #[arg(long, value_name = "N", value_parser = clap::value_parser!(u32).range(1..))]
     version: Option<u32>,
     #[command(flatten)]

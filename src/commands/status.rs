@@ -131,7 +131,7 @@ fn render(status: &v1::GetStatusResponse) -> String {
             about.extend(
                 task.pending
                     .last()
-                    .map(|code| format!("task {} has error {code} pending, which no section has handled", task.id)),
+                    .map(|code| format!("task {} has error {code} pending, which no section has handled yet", task.id)),
             );
         }
         notes.extend(about.into_iter().map(|note| format!("{}: {note}", node_label(node))));

@@ -172,6 +172,41 @@ fn a_task_is_added_and_removed_by_restarting_its_node_alone() {
 }
 
 #[test]
+fn a_node_that_is_added_waits_until_it_is_known_and_the_database_stays() {
+    let mut site = Site::running(2, &(worker(1, 0) + &spare(2, 1)));
+    site.switch("storm").ok();
+    signal(site.await_run(1, 1), Signal::KILL);
+    site.await_run(2, 1);
+    site.configure(3, &(worker(1, 0) + &spare(2, 1)));
+    site.start_node(2);
+    site.await_log("node2", "its cluster file lacks this node");
+    let began = std::time::Instant::now();
+    wait_until("it would have begun alone by now", || began.elapsed().as_secs() >= 2);
+    site.stop_node(0);
+    site.start_node(0);
+    site.await_status(Some(1), "node 0 is back", |status| node_in(status, 0)["role"] == "assistant");
+    assert_eq!(site.status(Some(2))["nodes"][0]["role"], "electing");
+    site.stop_node(1);
+    site.start_node(1);
+    site.await_manager(2);
+    site.await_run(2, 2);
+    assert_eq!(site.runs(1).len(), 1);
+}
+
+#[test]
+fn status_says_what_recovery_waits_for() {
+    let mut site = Site::running(2, &(worker(1, 0) + &worker(2, 1)));
+    site.deploy("IF [ FAULTY T2 ] THEN STOP T2; PAUSE 1000 FI\nDA = RESTART");
+    site.nodes.remove(&0);
+    site.await_log("node1", "T1 will not run until node 0 is up");
+    signal(site.await_run(2, 1), Signal::KILL);
+    let expected = ["a recovery run is in a PAUSE of 1000 s", "node 0 is not up, and these tasks wait for it: 1"];
+    site.await_status(None, "both show", |status| {
+        expected.iter().all(|text| node_in(status, 1)["problems"].to_string().contains(text))
+    });
+}
+
+#[test]
 fn time_outs_come_from_the_applet() {
     let site = Site::running(2, &worker(1, 0));
     site.deploy("MIA_SEND_TIMEOUT = 100 MS\nMIA_RECV_TIMEOUT = 2 S\nDA = RESTART");

@@ -32,6 +32,22 @@ fn every_applet_of_the_library_does_what_its_scenario_says_and_verifies_clean() 
 }
 
 #[test]
+fn a_restart_on_a_lost_node_does_not_count_as_running_and_the_spare_strategies_avoid_it() {
+    let site = Site::new();
+    site.configure(2, &(worker(1, 0) + &spare(2, 1)));
+    site.write("applets/patient.ariel", include_str!("../../applets/patient.ariel"));
+    let breaks = |script: &str| {
+        let verify =
+            ["verify", script, "--cluster", "cluster.toml", "--faults", "1", "--always", "RUNNING T1 OR RUNNING T2"];
+        site.run(&verify).stdout.contains("is false after this recovery")
+    };
+    assert_eq!(
+        ["applets/restart.ariel", "applets/failover.ariel", "applets/patient.ariel"].map(breaks),
+        [true, false, false]
+    );
+}
+
+#[test]
 fn check_goes_through_every_file_and_places_errors_for_editors() {
     let site = Site::new();
     site.write("ids.h", "#define WORKER 1\n#define RATE 1.5\n");

@@ -57,6 +57,8 @@ fn a_wrong_cluster_file_starts_nothing() {
         &mut site.command(&["node", "--config", "lost.toml", "--id", "0", "--data", "x"]),
         "lost.toml: cannot read it",
     );
+    let cramped = ["-c", "ulimit -n 60; exec \"$0\" node --config cluster.toml --id 0 --data x", crate::harness::RCODE];
+    assert_refused(&site, &mut site.program("sh", &cramped), "needs 66 open files");
     let _taken = TcpListener::bind(site.addresses[0]).unwrap();
     assert_refused(&site, &mut site.node_command(0), "address already in use");
 }
@@ -110,6 +112,7 @@ fn a_wrong_command_changes_nothing_at_the_broker() {
     assert_refused(&site, &mut site.command(&["status"]), "cannot reach a broker at http://127.");
     site.start_broker();
     site.run(&["keygen", "stranger"]).ok();
+    site.write("key.der", b"\x30\x2e\x02\x01\0\x30\x05");
     let before = site.status(None);
     for (arguments, message) in [
         ("publish applets/restart.ariel --key stranger.key", "which is not trusted"),
@@ -127,7 +130,9 @@ fn a_wrong_command_changes_nothing_at_the_broker() {
         ("keygen release", "release.key: cannot create it: file exists"),
         ("keygen lost/key", "lost/key.key: cannot create it"),
         ("init applets", "it is not empty"),
-        ("compile applets/restart.ariel -o applets/restart.ariel", "would overwrite its script"),
+        ("compile applets/restart.ariel -o applets/restart.ariel", "would be overwritten"),
+        ("compile applets/restart.ariel -o release.key", "would be overwritten"),
+        ("publish applets/restart.ariel --key key.der", "`openssl pkey -inform DER`"),
     ] {
         assert_refused(&site, site.command(&[]).args(arguments.split(' ')), message);
     }

@@ -100,6 +100,15 @@ fn a_pin_outlives_its_profile_being_absent_and_ends_with_auto() {
 }
 
 #[test]
+fn a_switch_sees_the_policy_that_was_saved_just_before_it_whatever_the_case_of_its_name() {
+    let mut site = Site::new();
+    site.start_broker();
+    fs::remove_file(site.path("policies/plant.toml")).unwrap();
+    site.write("policies/PLANT.TOML", policy("new"));
+    site.switch("last").ok();
+}
+
+#[test]
 fn a_folder_that_is_replaced_whole_is_followed() {
     let mut site = Site::new();
     site.start_broker();

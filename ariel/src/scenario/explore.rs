@@ -234,13 +234,12 @@ impl<'a> Search<'a> {
             let run = self.recover(&mut next);
             self.check_handled(stop, &settled, &next, run.steps == idle.steps);
             if self.is_new(next.fingerprint(), faults) {
-                self.check_state(stop, &mut next);
-                let returns =
-                    next.database.iter().any(|(entity, record)| matches!(entity, Entity::Node(_)) && record.dead);
+                self.check_state(stop, &next);
+                let returns = next.database.down().next().is_some();
                 self.stops.extend((faults < self.options.faults || returns).then_some(stop));
             } else if from.is_none() {
                 // The state that the search starts from has been seen, but not yet after a recovery.
-                self.check_state(stop, &mut next);
+                self.check_state(stop, &next);
             }
             progress(self.seen.len());
         }
@@ -291,9 +290,12 @@ impl<'a> Search<'a> {
         }
     }
 
-    fn check_state(&mut self, stop: Stop, world: &mut World) {
+    fn check_state(&mut self, stop: Stop, world: &World) {
         for (index, invariant) in self.options.invariants.iter().enumerate() {
-            if !world.rint.holds(&invariant.program, &mut world.database) {
+            // A task that was restarted on a node that is down is running only on paper.
+            let mut truth = world.database.clone();
+            world.database.down().for_each(|node| truth.mark_hosted(node, true));
+            if !world.rint.holds(&invariant.program, &mut truth) {
                 let message = format!("`{}` is false after this recovery", invariant.text);
                 self.report(FindingKind::Invariant, Subject::Index(index), None, |search| {
                     (message, Some(search.events(stop)))

@@ -56,7 +56,13 @@ impl World {
             Event::Good(task) => database.report_good(task, self.rint.program().alpha(task).factor, 1),
             Event::Waiting(task) => database.set(task, Record::new(false)),
             Event::Down(node) => database.report_down(node),
-            Event::Up(node) => database.report_up(node),
+            Event::Up(node) => {
+                // As on a live node, which starts them again. Their errors stay.
+                if database.down().any(|down| down == node) {
+                    database.mark_hosted(node, false);
+                }
+                database.report_up(node);
+            }
             Event::Wake => {}
         }
         !matches!(event, Event::Good(_) | Event::Waiting(_))

@@ -255,6 +255,10 @@ impl World {
                 true
             }
             Event::Up(node) => {
+                // A node that was down starts its tasks again.
+                if self.of(Thing::Node(node)).dead {
+                    tasks_on(node).for_each(|task| self.of(task).dead = false);
+                }
                 let facts = self.of(Thing::Node(node));
                 facts.returned |= std::mem::take(&mut facts.dead) || facts.state == State::Stopped;
                 self.put(Thing::Node(node), State::Running);

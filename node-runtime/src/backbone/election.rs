@@ -1,6 +1,6 @@
 //! A node without a manager: it follows one that takes it on, or the best ranked of those who seek becomes one.
 
-use std::collections::BTreeMap;
+use std::{collections::BTreeMap, time::Duration};
 
 use rcode_ariel::NodeId;
 
@@ -12,6 +12,9 @@ use super::{
     timer::Timer,
 };
 use crate::tom::Time;
+
+/// Several of the waits between a link's dials, each of which renews it.
+const NEWCOMER: Duration = Duration::from_secs(3);
 
 pub(super) struct Election {
     vacancy: Vacancy,
@@ -32,6 +35,13 @@ impl Election {
             Self { vacancy, rivals: BTreeMap::new(), highest: station.accepted, announced_eligible: false };
         election.call(station);
         election
+    }
+
+    /// There is a cluster that does not know this node yet. A ledger begun beside it could come to displace its own.
+    pub(super) fn hold_back(station: &mut Station) {
+        if !station.ledger.exists() {
+            station.once(Timer::Newcomer, NEWCOMER);
+        }
     }
 
     fn eligible(&self, station: &Station) -> bool {
@@ -98,7 +108,8 @@ impl Election {
                 || station.contacts.refuses(*node);
             (station.ledger.is_up(*node) || !station.ledger.exists()) && !gone && !self.rivals.contains_key(node)
         };
-        let held_back = station.tom.is_pending(Timer::Promise) || station.tom.is_pending(Timer::Deference);
+        let held_back =
+            [Timer::Promise, Timer::Deference, Timer::Newcomer].into_iter().any(|timer| station.tom.is_pending(timer));
         if held_back
             || outranked
             || !self.eligible(station)

@@ -60,14 +60,19 @@ impl Manager {
         station.contacts.peers().into_iter().for_each(|peer| self.beacon(station, peer));
     }
 
-    fn weight(&self, station: &Station) -> usize {
+    fn weight(&self, station: &Station) -> (usize, bool) {
+        let shared = station.ledger.nodes().values().filter(|entry| entry.incarnation.is_some()).count() > 1;
+        (self.backing(station), shared)
+    }
+
+    fn backing(&self, station: &Station) -> usize {
         if self.is_acting() { self.followers.backing(station.now, station.timeouts.patience()) } else { 0 }
     }
 
     /// Whether it is safe to answer a higher epoch with one higher still, which makes this ledger the newest.
     fn is_backed(&self, station: &Station) -> bool {
         !self.is_acting()
-            || (self.weight(station) * 2 > self.followers.0.len() && Reign::holds_lease(station, &self.followers))
+            || (self.backing(station) * 2 > self.followers.0.len() && Reign::holds_lease(station, &self.followers))
     }
 
     pub(super) fn beacon(&mut self, station: &mut Station, to: NodeId) {
@@ -190,10 +195,12 @@ impl Manager {
         let followers = &self.followers.0;
         let (heir, best) =
             followers.iter().max_by_key(|(_, follower)| follower.rank).filter(|(_, best)| best.rank > own)?;
-        let ready = best.confirmed == Some(ledger.version().revision) && ledger.admits(*heir, best.stamp.incarnation);
-        let trusted = !own.ready || !station.tom.is_pending(Timer::Probation(*heir));
-        let quiet = ledger.head().proposal.is_none() && (!own.ready || ledger.head().pause.is_none());
+        let in_step = best.confirmed == Some(ledger.version().revision) && ledger.admits(*heir, best.stamp.incarnation);
+        let quiet = ledger.head().proposal.is_none() && ledger.head().pause.is_none();
         let direct = || followers.keys().all(|node| station.contacts.is_direct(*node, station.now, &station.timeouts));
-        (ready && trusted && quiet && !station.tom.is_pending(Timer::Handover) && direct()).then_some(*heir)
+        let convenient = || quiet && !station.tom.is_pending(Timer::Probation(*heir)) && direct();
+        // A manager without the cluster's applet recovers nothing, so it does not wait for a good moment.
+        let urgent = best.rank.ready && !own.ready;
+        (in_step && !station.tom.is_pending(Timer::Handover) && (urgent || convenient())).then_some(*heir)
     }
 }

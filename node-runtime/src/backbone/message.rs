@@ -60,8 +60,9 @@ pub(crate) enum Body {
 #[derive(Debug, Clone, Serialize, Deserialize)]
 pub(crate) struct Mia {
     pub(crate) epoch: Epoch,
-    /// How many nodes are on its side now. Of two managers that meet, the heavier stays.
-    pub(crate) weight: usize,
+    /// How many nodes are on its side now, and whether its ledger has ever been on two. Of two managers that meet, the
+    /// heavier stays.
+    pub(crate) weight: (usize, bool),
     pub(crate) lead: Lead,
 }
 

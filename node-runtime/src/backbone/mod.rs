@@ -63,6 +63,8 @@ pub(crate) enum Input {
     Message(Envelope),
     /// The node's port refuses connections: a hint that it is dead.
     Refused(NodeId),
+    /// A running peer's cluster file lacks this node.
+    NotListed,
     Observed(TaskId, Observation),
     /// The host has forgotten its orders.
     Reorder,
@@ -170,6 +172,7 @@ impl Backbone {
                     assistant.has_news = true;
                 }
             }
+            (Input::NotListed, _) => Election::hold_back(station),
             (Input::Reorder, _) => station.review_tasks(),
             (Input::Assigned(applet), _) => station.assigned(applet),
             (Input::Examined(digest, outcome), _) => station.examined(digest, outcome),

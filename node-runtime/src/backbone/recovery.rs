@@ -256,6 +256,14 @@ impl Recovery {
                 station.warn(format!("{opening}: no action; errors stay pending on {}", faulty.join(", ")));
             }
         }
+        let launched = run.steps.iter().filter(|step| step.effect == Some(Effect::Launch));
+        for step in launched.take(LOGGED) {
+            if let Action::On(_, Entity::Task(task)) = step.action
+                && let Some(host) = station.ledger.tasks()[&task].host.filter(|host| !station.ledger.is_up(*host))
+            {
+                station.warn(format!("{task} will not run until node {} is up", host.0));
+            }
+        }
         for line in run.divided_by_zero.iter().take(LOGGED) {
             station.warn(format!("{opening}: line {line} divides by zero, so its variable keeps its value"));
         }

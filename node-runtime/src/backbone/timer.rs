@@ -24,6 +24,8 @@ pub(super) enum Timer {
     Candidacy,
     /// Another manager is about, and has this long to take the node on.
     Deference,
+    /// No peer has said for a while that its cluster file lacks this node, so it may begin a ledger.
+    Newcomer,
     /// In majority mode: the node's promise to its last manager has run out.
     Promise,
     /// A new manager has waited long enough for its peers' databases.

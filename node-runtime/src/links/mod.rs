@@ -5,7 +5,7 @@
 mod noise;
 
 use std::{
-    collections::{BTreeMap, VecDeque},
+    collections::{BTreeMap, BTreeSet, VecDeque},
     io,
     sync::{Arc, Mutex, PoisonError},
     time::{Duration, Instant},
@@ -24,6 +24,7 @@ use tokio::{
 
 use crate::{
     backbone::{Input, message::Envelope},
+    layout::Layout,
     problems::{Problems, Topic},
 };
 
@@ -39,6 +40,8 @@ const STALLED: Duration = Duration::from_secs(2);
 /// The first and the longest wait between dials.
 const REDIAL: (Duration, Duration) = (Duration::from_millis(2), Duration::from_millis(500));
 const LOG_EVERY: Duration = Duration::from_secs(10);
+/// The kind of error that a peer's file lacks this node.
+const NOT_LISTED: io::ErrorKind = io::ErrorKind::Unsupported;
 
 /// The first message each way.
 #[derive(Debug, Clone, Serialize, Deserialize)]
@@ -46,12 +49,14 @@ pub(crate) struct Greeting {
     protocol: u32,
     app: String,
     node: NodeId,
+    /// All the nodes of its cluster file.
+    nodes: BTreeSet<NodeId>,
     lease: Option<Duration>,
 }
 
 impl Greeting {
-    pub(crate) fn new(app: String, node: NodeId, lease: Option<Duration>) -> Self {
-        Self { protocol: PROTOCOL, app, node, lease }
+    pub(crate) fn new(app: String, node: NodeId, layout: &Layout) -> Self {
+        Self { protocol: PROTOCOL, app, node, nodes: layout.nodes.clone(), lease: layout.lease }
     }
 
     fn check(&self, theirs: Option<Self>) -> io::Result<NodeId> {
@@ -61,6 +66,12 @@ impl Greeting {
             }
             Some(theirs) if theirs.protocol == PROTOCOL && theirs.lease != self.lease => {
                 "its `partition` or `lease` differs; to change them, stop the whole cluster".to_owned()
+            }
+            Some(theirs) if theirs.protocol == PROTOCOL && !theirs.nodes.contains(&self.node) => {
+                return Err(io::Error::new(
+                    NOT_LISTED,
+                    "its cluster file lacks this node; restart it with one that has it",
+                ));
             }
             Some(theirs) if theirs.protocol == PROTOCOL => return Ok(theirs.node),
             _ => "it speaks another version of the protocol; upgrade the older node".to_owned(),
@@ -148,6 +159,9 @@ impl Shared {
                     while queue.try_recv().is_ok() {}
                     if error.kind() == io::ErrorKind::ConnectionRefused {
                         let _ = self.inputs.send(Input::Refused(node)).await;
+                    }
+                    if error.kind() == NOT_LISTED {
+                        let _ = self.inputs.send(Input::NotListed).await;
                     }
                     // A reset is what a node that is just dying gives; the next dial tells more.
                     if error.kind() != io::ErrorKind::ConnectionReset {

@@ -187,6 +187,28 @@ fn a_replaced_task_stays_stopped_when_its_node_restarts() {
 }
 
 #[test]
+fn a_ledger_that_a_node_began_alone_yields_to_the_one_that_it_left() {
+    let mut world = settled(1, 2, false);
+    world.assign(N[0], 2);
+    assert_settles(&mut world);
+    world.fail(plain(N[0]), 1);
+    world.run_for(SECOND);
+    // Its network comes up later than the node. Revivals take it to a higher epoch meanwhile.
+    world.network.split(&N[1..2], &N[..2]);
+    world.crash(N[1], true);
+    world.boot(N[1]);
+    for _ in 0..4 {
+        world.run_for(2 * SECOND);
+        world.nodes.get_mut(&N[1]).unwrap().hung = true;
+    }
+    world.run_for(2 * SECOND);
+    world.network.cut.clear();
+    assert_settles(&mut world);
+    assert_eq!(world.nodes[&N[1]].member.ledger.nodes()[&N[1]].record.errors(), 1);
+    assert_eq!(world.nodes[&N[1]].member.ledger.nodes()[&N[0]].record.errors(), 0);
+}
+
+#[test]
 fn no_node_swaps_until_all_can() {
     let mut world = settled(1, 3, false);
     world.nodes.get_mut(&N[1]).unwrap().disk_full = true;

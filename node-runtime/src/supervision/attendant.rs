@@ -38,6 +38,18 @@ pub(crate) struct Supervisor {
 }
 
 impl Supervisor {
+    /// Checks that a node with this many tasks and nodes can have the descriptors that it needs.
+    pub(crate) fn check_open_files(tasks: usize, nodes: usize) -> Result<(), String> {
+        // A task has a socket and both ends of a pipe, and a peer two connections.
+        let needed = (3 * tasks + 2 * nodes + 64) as u64;
+        match getrlimit(Resource::Nofile).maximum {
+            Some(limit) if limit < needed => Err(format!(
+                "this node needs {needed} open files for its {tasks} tasks, and may have {limit}; raise the hard limit (`ulimit -Hn`, LimitNOFILE)"
+            )),
+            _ => Ok(()),
+        }
+    }
+
     /// Clears what an earlier node left, which blocks, then gives each task a keeper.
     ///
     /// `owner` tells this data folder's processes from all others, and `lock` is the file that its keepers hold.
@@ -61,7 +73,6 @@ impl Supervisor {
                 )));
             }
         }
-        // Each task takes three descriptors.
         let limit = getrlimit(Resource::Nofile);
         let _ = setrlimit(Resource::Nofile, Rlimit { current: limit.maximum, ..limit });
         let nursery = Arc::new(Mutex::new(Nursery::new(lock)));

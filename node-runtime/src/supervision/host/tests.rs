@@ -67,7 +67,7 @@ fn an_order_heard_twice_restarts_once_and_its_stop_is_no_failure() {
 
 #[test]
 fn many_tasks_start_a_few_at_a_time_and_stuck_ones_give_up_their_turn() {
-    let placement = Placement { node: NodeId(0), autostart: true, oneshot: false, stop_grace: Duration::ZERO };
+    let placement = Placement { node: NodeId(0), autostart: true, oneshot: false, stop_grace: Duration::from_secs(5) };
     let tasks = (0..20).map(|id| (TaskId(id), placement)).collect();
     let layout = Layout { nodes: [NodeId(0)].into(), tasks, lease: None, join_timeout: Duration::ZERO };
     let mut host = Host::new(&layout, NodeId(0), Incarnation(7));
