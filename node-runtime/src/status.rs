@@ -123,24 +123,22 @@ impl Reporter {
     }
 }
 
-/// What recovery is waiting for.
+/// What recovery is waiting for. A broker may still hold a lost node's last word, so those are named too.
 fn delays(ledger: &Ledger) -> Vec<String> {
     let pause = ledger.head().pause.map(|pause| {
         format!("a recovery run is in a PAUSE of {} s, and other errors and swaps wait for it", pause.seconds)
     });
-    let mut stranded: BTreeMap<NodeId, Vec<String>> = BTreeMap::new();
+    let missing = ledger.nodes().keys().filter(|node| !ledger.is_up(**node));
+    let mut stranded: BTreeMap<NodeId, Vec<String>> = missing.map(|node| (*node, Vec::new())).collect();
     for (task, entry) in ledger.tasks().iter().filter(|(_, entry)| entry.record.state() == State::Running) {
         if let Some(host) = entry.host.filter(|host| !ledger.is_up(*host)) {
             stranded.entry(host).or_default().push(task.0.to_string());
         }
     }
     let stranded = stranded.into_iter().map(|(node, tasks)| {
+        let waiting = if tasks.is_empty() { "" } else { ", and these tasks wait for it: " };
         let more = if tasks.len() > NAMED { ", ..." } else { "" };
-        format!(
-            "node {} is not up, and these tasks wait for it: {}{more}",
-            node.0,
-            tasks[..tasks.len().min(NAMED)].join(", ")
-        )
+        format!("node {} is not up{waiting}{}{more}", node.0, tasks[..tasks.len().min(NAMED)].join(", "))
     });
     pause.into_iter().chain(stranded).collect()
 }

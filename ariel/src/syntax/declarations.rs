@@ -44,7 +44,7 @@ pub(super) const OPENERS: &[&str] = &[
 
 pub(super) const IS: &[&str] = &["IS", "ARE"];
 
-/// The time-out that `word` names, in the spelling of the thesis's examples or of its grammar.
+/// The time-out that `word` names, in its long spelling or its short one, where `_B` marks the receiving side.
 fn timer(word: &str) -> Option<BackboneTimer> {
     Some(match word.strip_suffix("TIMEOUT").unwrap_or(word) {
         "MIASEND" | "MIA" => BackboneTimer::MiaSend,
@@ -169,7 +169,7 @@ impl Parser<'_> {
         let (numbered, gaps) = (self.at_symbol('['), self.gaps);
         let ids = self.id_range()?;
         let name = self.given_name()?;
-        // The thesis's example numbers both a range's tasks and their names from 1; names follow the tasks.
+        // In a range, each name ends in its task's id.
         let name_of = |id: u32| name.as_ref().map(|name| if numbered { format!("{name}{id}") } else { name.clone() });
         for id in ids.clone() {
             if let Some(name) = name_of(id).filter(|_| gaps == self.gaps) {
