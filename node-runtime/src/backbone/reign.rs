@@ -25,6 +25,8 @@ pub(super) struct Reign {
     committed: u64,
     /// In majority mode: nodes that may still run tasks on an earlier manager's word.
     unsettled: BTreeSet<NodeId>,
+    /// In majority mode: since when it has held its lease without a break; none while it does not hold it.
+    leased_since: Option<Time>,
     /// The revision at which the ledger took this node on.
     admitted: u64,
 }
@@ -44,6 +46,7 @@ impl Reign {
             applets: swap::Reports::new(),
             committed: 0,
             unsettled,
+            leased_since: Some(station.now),
             admitted: 0,
         };
         let me = station.me;
@@ -177,6 +180,10 @@ impl Reign {
                 let heard = followers.0.remove(&node).map_or(station.now, |follower| follower.heard);
                 self.give_up_on(station, node, heard);
             }
+            // It is set again once the lease is back.
+            Timer::Fenced(_) if self.leased_since.is_none() || !Self::holds_lease(station, followers) => {
+                self.leased_since = None
+            }
             Timer::Fenced(node) if station.ledger.is_up(node) => {
                 self.bury(station, node, "it is silent, and its lease has run out")
             }
@@ -200,11 +207,26 @@ impl Reign {
 
     /// A node is silent. In majority mode its tasks may run on for a lease after it was last `heard`.
     fn give_up_on(&mut self, station: &mut Station, node: NodeId, heard: Time) {
+        let heard = heard.max(self.leased_since.unwrap_or(station.now));
         match station.layout.lease {
             // A quarter more is for the kill to take effect, and for clocks that run at different speeds.
             Some(lease) => station.once(Timer::Fenced(node), (heard + lease * 5 / 4) - station.now),
             None if station.ledger.is_up(node) => self.bury(station, node, "it is silent"),
             None => {}
+        }
+    }
+
+    /// While its own lease has lapsed, another manager may grant leases that this one never hears of: a node that
+    /// restarts forgets having followed it. So when the lease is back, all is as after an election.
+    fn check_lease(&mut self, station: &mut Station, followers: &Followers) {
+        let holds = Self::holds_lease(station, followers);
+        if holds && self.leased_since.is_some() {
+            return;
+        }
+        self.leased_since = holds.then_some(station.now);
+        self.unsettled.clone_from(&station.layout.nodes);
+        for node in station.contacts.peers().into_iter().filter(|node| holds && !followers.0.contains_key(node)) {
+            self.give_up_on(station, node, station.now);
         }
     }
 
@@ -220,6 +242,7 @@ impl Reign {
 
     /// Does all that has become possible. Returns the followers that should hear of it now.
     pub(super) fn advance(&mut self, station: &mut Station, followers: &mut Followers) -> Vec<NodeId> {
+        self.check_lease(station, followers);
         // The manager is also a member, and what it does as one can give it more to do as manager.
         loop {
             let before = (station.ledger.version(), station.holdings.report());

@@ -209,6 +209,23 @@ fn a_ledger_that_a_node_began_alone_yields_to_the_one_that_it_left() {
 }
 
 #[test]
+fn an_old_manager_that_regains_a_majority_waits_out_the_leases_of_the_one_between() {
+    for seed in 0..60 {
+        let mut world = settled(seed, 3, true);
+        world.freeze(N[2], true);
+        world.run_for(5 * SECOND);
+        // Node 1 has managed meanwhile, and forgets it. Node 0 still has its lease from it.
+        world.crash(N[1], true);
+        world.boot(N[1]);
+        world.network.split(&N[..1], &N[..3]);
+        world.run_for(Duration::from_millis(seed * 10));
+        world.freeze(N[2], false);
+        world.run_for(5 * SECOND);
+        assert!(world.violation.is_none() && world.is_running(PAIR[1]), "{}", world.log.join("\n"));
+    }
+}
+
+#[test]
 fn no_node_swaps_until_all_can() {
     let mut world = settled(1, 3, false);
     world.nodes.get_mut(&N[1]).unwrap().disk_full = true;
