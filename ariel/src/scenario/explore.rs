@@ -291,11 +291,10 @@ impl<'a> Search<'a> {
     }
 
     fn check_state(&mut self, stop: Stop, world: &World) {
+        let mut truth = None;
         for (index, invariant) in self.options.invariants.iter().enumerate() {
-            // A task that was restarted on a node that is down is running only on paper.
-            let mut truth = world.database.clone();
-            world.database.down().for_each(|node| truth.mark_hosted(node, true));
-            if !world.rint.holds(&invariant.program, &mut truth) {
+            let truth = truth.get_or_insert_with(|| world.truth());
+            if !world.rint.holds(&invariant.program, truth) {
                 let message = format!("`{}` is false after this recovery", invariant.text);
                 self.report(FindingKind::Invariant, Subject::Index(index), None, |search| {
                     (message, Some(search.events(stop)))

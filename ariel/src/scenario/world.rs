@@ -79,6 +79,13 @@ impl World {
         run
     }
 
+    /// The database as invariants see it: a task that was restarted on a node that is down runs only on paper.
+    pub(super) fn truth(&self) -> Database {
+        let mut truth = self.database.clone();
+        self.database.down().for_each(|node| truth.mark_hosted(node, true));
+        truth
+    }
+
     /// Equal for worlds that no run can tell apart.
     pub(super) fn fingerprint(&self) -> u64 {
         let mut hasher = DefaultHasher::new();
