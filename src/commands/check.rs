@@ -60,9 +60,7 @@ impl Args {
 fn check(path: &Path) -> Result<Diagnostics, FileError> {
     if settings::is_toml(path) {
         let content = text::read(path, settings::MAX_BYTES)?;
-        let has =
-            |start: &str| content.lines().any(|line| line.trim_start_matches([' ', '\t', '[']).starts_with(start));
-        if has("profile") || has("default") {
+        if is_policy(&content) {
             rcode_broker::check_policy(path, &content)
         } else {
             ClusterFile::load(path).map(drop)
@@ -75,6 +73,15 @@ fn check(path: &Path) -> Result<Diagnostics, FileError> {
             Script::of(&applet).map(|_| Diagnostics::default()).map_err(|why| FileError::new(path, why))
         }
     }
+}
+
+/// Only the top of the file and its tables' names count: a task's `env` may have keys of any name.
+fn is_policy(content: &str) -> bool {
+    let lines = content.lines().map(str::trim_start);
+    let mut top = lines.clone().take_while(|line| !line.starts_with('['));
+    let mut tables = lines.filter_map(|line| line.strip_prefix('[')).map(|name| name.trim_start_matches(['[', ' ']));
+    top.any(|line| line.starts_with("default") || line.starts_with("profile"))
+        || tables.any(|name| name.starts_with("profile"))
 }
 
 fn describe(diagnostics: &Diagnostics) -> impl Iterator<Item = Value> {

@@ -75,6 +75,13 @@ fn check_goes_through_every_file_and_places_errors_for_editors() {
     site.run(&["check", "warned.ariel", "--deny-warnings"]).fails(1, "never-retired");
 }
 
+#[test]
+fn a_cluster_file_is_not_taken_for_a_policy_because_of_a_task_s_variables() {
+    let site = Site::new();
+    site.configure(1, &(worker(1, 0) + "[task.env]\nprofile = \"fast\"\ndefault_port = \"80\"\n"));
+    assert_eq!(site.run(&["check", "cluster.toml"]).ok(), "checked 1 file: 0 errors, 0 warnings\n");
+}
+
 /// `text` as people and their tools save it.
 fn forms(text: &str) -> Vec<Vec<u8>> {
     let marked = format!("\u{feff}{}", text.replace('\n', "\r\n"));
