@@ -6,7 +6,19 @@ use std::fmt;
 
 use serde::{Deserialize, Serialize};
 
-use crate::{GroupId, NodeId, TaskId};
+use crate::{BarrierId, GroupId, MemoryId, NodeId, TaskId};
+
+/// The names of the metrics that every node has.
+pub mod metric {
+    /// Answers agree if they are the same bytes.
+    pub const EXACT: &str = "exact";
+    /// Answers are decimal numbers.
+    pub const NUMBER: &str = "number";
+    /// Answers are JSON, whose spacing and order of keys do not matter.
+    pub const JSON: &str = "json";
+    /// All of them.
+    pub const BUILT_IN: &[&str] = &[EXACT, NUMBER, JSON];
+}
 
 /// A length of time in microseconds.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
@@ -47,6 +59,26 @@ pub enum Declaration {
     Injection { manager: bool, whole_node: bool, node: NodeId, after: Micros },
     /// `DA`: what happens to faulty tasks when a run yields no action.
     DefaultAction(DefaultAction),
+    /// `STABLE MEMORY`: each task's own cells on disk, which take a value once it is written this often in a row.
+    StableMemory { id: MemoryId, confirmations: u32 },
+    /// `DISTRIBUTED MEMORY`: cells that all tasks share, with a copy on every node.
+    DistributedMemory { id: MemoryId, timeout: Option<Micros> },
+    /// `BARRIER`.
+    Barrier(Barrier),
+}
+
+/// A point at which tasks wait for each other.
+#[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
+#[non_exhaustive]
+pub struct Barrier {
+    /// Its number.
+    pub id: BarrierId,
+    /// The tasks that meet there, ascending.
+    pub members: Vec<TaskId>,
+    /// How long the first to come waits for the last.
+    pub timeout: Micros,
+    /// Whether each task that is missing then gets an error.
+    pub warns_backbone: bool,
 }
 
 /// The time-outs of the backbone's mutual suspicion.
@@ -150,6 +182,8 @@ pub struct Redundant {
     pub voting: Voting,
     /// How answers are compared; exact bytes without one.
     pub metric: Option<String>,
+    /// Answers that are at most this far apart agree.
+    pub tolerance: f64,
     /// Who gets each answer.
     pub on_success: Option<TaskId>,
     /// Who hears of each failure, and the number to tell it.

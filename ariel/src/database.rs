@@ -16,6 +16,14 @@ pub mod code {
     pub const WATCHDOG: i64 = 258;
     /// The node lost hold of the task's process, or could not make one.
     pub const LOST: i64 = 259;
+    /// Its answer lost a vote, or could not take part in one.
+    pub const OUTVOTED: i64 = 260;
+    /// It did not answer within its time-out.
+    pub const LATE: i64 = 261;
+    /// Its answer failed the acceptance test.
+    pub const REJECTED: i64 = 262;
+    /// It had not come to a barrier at the time-out.
+    pub const MISSING: i64 = 263;
 }
 
 /// What recovery has decided that an entity should be doing.
@@ -98,6 +106,16 @@ impl Record {
         self.errors
     }
 
+    /// The phase that it last reported.
+    pub fn phase(&self) -> i64 {
+        self.phase
+    }
+
+    /// The task that it is blocked receiving from.
+    pub fn awaits(&self) -> Option<TaskId> {
+        self.awaits
+    }
+
     /// How often it was restarted or rebooted.
     pub fn restarts(&self) -> u64 {
         self.restarts
@@ -122,7 +140,7 @@ impl Record {
     fn become_(&mut self, state: State) -> Option<Effect> {
         self.retire();
         (self.state, self.dead, self.awaits) = (state, false, None);
-        self.started |= state == State::Running;
+        self.started = state == State::Running || (self.started && state == State::Stopped);
         Some(if state == State::Running { Effect::Launch } else { Effect::Halt })
     }
 }
@@ -231,7 +249,7 @@ impl Database {
         self.running(task).map(|record| record.awaits = other).is_some()
     }
 
-    /// Records that a task's run began or ended well without an action asking for it.
+    /// Records that a task's run began or ended well, or that it went back to waiting, without an action asking for it.
     pub fn report_state(&mut self, task: TaskId, state: State) {
         if let Some(record) = self.get_mut(task) {
             record.become_(state);
@@ -267,6 +285,11 @@ impl Database {
     /// The nodes that are down.
     pub(crate) fn down(&self) -> impl Iterator<Item = NodeId> {
         self.entries[self.spans().1].iter().filter(|entry| entry.record.dead).filter_map(|entry| entry.host)
+    }
+
+    /// Does what `verb` does as an action of a run, for a tool that recovers by itself.
+    pub fn act(&mut self, verb: Verb, entity: impl Into<Entity>) -> Option<Effect> {
+        self.apply(verb, entity.into(), false)
     }
 
     /// Does to the record of `entity` what `verb` does. A `spare` is woken by a message.

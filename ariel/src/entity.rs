@@ -33,6 +33,16 @@ id!(
     GroupId,
     "G"
 );
+id!(
+    /// The number of a stable or a distributed memory, unique in its script.
+    MemoryId,
+    "memory "
+);
+id!(
+    /// A barrier's number, unique in its script.
+    BarrierId,
+    "barrier "
+);
 
 /// A task or a node: something that can fail, and be acted on.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]

@@ -34,7 +34,7 @@ mod timeouts;
 pub use compile::{Compilation, Invariant, compile, compile_with_invariants};
 pub use database::{Database, Effect, Record, State, code};
 pub use diagnostic::{Diagnostic, Diagnostics, Location, Severity};
-pub use entity::{Entity, GroupId, NodeId, TaskId};
+pub use entity::{BarrierId, Entity, GroupId, MemoryId, NodeId, TaskId};
 pub use rcode::{Bound, InvalidProgram, Program, RCODE_VERSION, RCODE_VERSIONS, Verb};
 pub use requirements::{Cluster, Feature, Misfit};
 pub use rint::{Action, Memory, Rint, Run, Step};

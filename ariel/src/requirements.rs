@@ -7,7 +7,7 @@ use std::{
 
 use crate::{
     NodeId, Program, TaskId,
-    config::{Alarm, Declaration, Scheme},
+    config::{Alarm, Barrier, Declaration, Scheme, metric},
     rcode::{Image, Op, Operand, Verb},
 };
 
@@ -35,6 +35,12 @@ pub enum Feature {
     NodeActions,
     /// The backbone's time-outs.
     BackboneTimeouts,
+    /// `STABLE MEMORY`.
+    StableMemory,
+    /// `DISTRIBUTED MEMORY`.
+    DistributedMemory,
+    /// `BARRIER`.
+    Barriers,
 }
 
 impl Feature {
@@ -55,6 +61,9 @@ impl Feature {
             Self::NodeFaults => ("node-faults", "a guard on a node"),
             Self::NodeActions => ("node-actions", "an action on a node"),
             Self::BackboneTimeouts => ("backbone-timeouts", "the backbone's time-outs"),
+            Self::StableMemory => ("stable-memory", "a STABLE MEMORY"),
+            Self::DistributedMemory => ("distributed-memory", "a DISTRIBUTED MEMORY"),
+            Self::Barriers => ("barriers", "a BARRIER"),
         }
     }
 }
@@ -69,7 +78,7 @@ pub struct Cluster {
     pub tasks: BTreeMap<TaskId, NodeId>,
     /// The hooks that `CALL` may run.
     pub hooks: BTreeSet<u32>,
-    /// The metrics that a vote may use.
+    /// The metrics that a vote may use, besides those that are built in.
     pub metrics: BTreeSet<String>,
     /// The names of the [`Feature`]s that the node honours.
     pub features: BTreeSet<String>,
@@ -158,7 +167,7 @@ impl Needs {
     pub(crate) fn tasks_in(declaration: &Declaration) -> Vec<TaskId> {
         match declaration {
             Declaration::Task { id: task, .. } | Declaration::Alias { task, .. } => vec![*task],
-            Declaration::Group { members, .. } => members.clone(),
+            Declaration::Group { members, .. } | Declaration::Barrier(Barrier { members, .. }) => members.clone(),
             Declaration::Alpha { task, .. } => Vec::from_iter(*task),
             Declaration::Watchdog(watchdog) => {
                 let warned = watchdog.on_error.iter().filter_map(|alarm| match alarm {
@@ -202,8 +211,11 @@ impl Needs {
                     Scheme::Retry(_) => Feature::RetryBlocks,
                     Scheme::ConsensusRecovery => Feature::ConsensusRecoveryBlocks,
                 });
-                self.metrics.extend(redundant.metric.clone());
+                self.metrics.extend(redundant.metric.clone().filter(|name| !metric::BUILT_IN.contains(&name.as_str())));
             }
+            Declaration::StableMemory { .. } => self.uses(Feature::StableMemory),
+            Declaration::DistributedMemory { .. } => self.uses(Feature::DistributedMemory),
+            Declaration::Barrier(_) => self.uses(Feature::Barriers),
             Declaration::Injection { node, .. } => {
                 self.nodes.insert(*node);
                 self.uses(Feature::Injection);

@@ -3,7 +3,7 @@
 use std::collections::{BTreeMap, BTreeSet, HashMap, HashSet};
 
 use crate::{
-    Diagnostics, GroupId, NodeId, TaskId, Timeouts,
+    BarrierId, Diagnostics, GroupId, MemoryId, NodeId, TaskId, Timeouts,
     config::{BackboneTimer, Declaration},
     diagnostic::{Diagnostic, Span},
     limits,
@@ -40,6 +40,8 @@ enum Unique {
     Alpha(Option<TaskId>),
     Tool(TaskId),
     Member(TaskId),
+    Memory(MemoryId),
+    Barrier(BarrierId),
 }
 
 impl Unique {
@@ -61,6 +63,8 @@ impl Unique {
                 let members = task.members.iter().map(|member| Self::Member(member.task));
                 [Self::Tool(task.id)].into_iter().chain(group).chain(members).collect()
             }
+            Declaration::StableMemory { id, .. } | Declaration::DistributedMemory { id, .. } => vec![Self::Memory(id)],
+            Declaration::Barrier(ref barrier) => vec![Self::Barrier(barrier.id)],
             Declaration::Injection { .. } => Vec::new(),
         }
     }
@@ -79,6 +83,8 @@ impl Unique {
             Self::Alpha(Some(task)) => format!("{task} has two alpha-counts"),
             Self::Alpha(None) => "`T*` has two alpha-counts".into(),
             Self::Tool(task) => format!("two tools have the number {}", task.0),
+            Self::Memory(memory) => format!("{memory} is declared twice"),
+            Self::Barrier(barrier) => format!("{barrier} is declared twice"),
             Self::Member(task) => format!("{task} is a member of two redundant tasks"),
         }
     }
@@ -153,6 +159,7 @@ impl Scope {
                 | Declaration::Role { node: named, .. }
                 | Declaration::Injection { node: named, .. } => node = Some(*named),
                 Declaration::Group { members, .. } => plain.clone_from(members),
+                Declaration::Barrier(barrier) => plain.clone_from(&barrier.members),
                 Declaration::Alpha { task, .. } => plain.extend(task),
                 Declaration::Watchdog(watchdog) => plain.extend(watchdog.watches),
                 Declaration::Redundant(task) => {

@@ -175,8 +175,6 @@ impl Display for Declaration {
             }
             Self::Alpha { task, alpha } => {
                 let task = task.map_or("T*".to_owned(), |task| task.to_string());
-                // Without a point, a large one would be read as an integer that is out of range.
-                let real = |value: f64| if value.fract() == 0.0 { format!("{value:.1}") } else { value.to_string() };
                 write!(
                     f,
                     "ALPHACOUNT {task} IS threshold = {}, factor = {} END",
@@ -204,8 +202,27 @@ impl Display for Declaration {
                 write!(f, "INJECT {fault}FAULT ON {what} {} AFTER {after}", node.0)
             }
             Self::DefaultAction(action) => write!(f, "DA = {action}"),
+            Self::StableMemory { id, confirmations } => {
+                write!(f, "STABLE MEMORY {} CONFIRMATIONS {confirmations} END MEMORY", id.0)
+            }
+            Self::DistributedMemory { id, timeout } => {
+                write!(f, "DISTRIBUTED MEMORY {}", id.0)?;
+                timeout.iter().try_for_each(|timeout| write!(f, " TIMEOUT {timeout}"))?;
+                f.write_str(" END MEMORY")
+            }
+            Self::Barrier(barrier) => {
+                let members: Vec<_> = barrier.members.iter().map(ToString::to_string).collect();
+                let alarm = if barrier.warns_backbone { "\n  ON ERROR WARN BACKBONE" } else { "" };
+                let (id, timeout) = (barrier.id.0, barrier.timeout);
+                write!(f, "BARRIER {id} IS {}\n  TIMEOUT {timeout}{alarm}\nEND BARRIER", members.join(", "))
+            }
         }
     }
+}
+
+/// Without a point, a large one would be read as an integer that is out of range.
+fn real(value: f64) -> String {
+    if value.fract() == 0.0 { format!("{value:.1}") } else { value.to_string() }
 }
 
 impl Display for Redundant {
@@ -232,6 +249,9 @@ impl Display for Redundant {
             (_, voting) => f.write_str("\n  VOTING ALGORITHM IS ").and_then(|()| keyword(&voting, f)),
         }?;
         self.metric.iter().try_for_each(|metric| write!(f, "\n  METRIC {}", Quoted(metric)))?;
+        if self.tolerance > 0.0 {
+            write!(f, " TOLERANCE {}", real(self.tolerance))?;
+        }
         self.on_success.iter().try_for_each(|task| write!(f, "\n  ON SUCCESS {task}"))?;
         if let Some((task, code)) = self.on_error {
             write!(f, "\n  ON ERROR {task}")?;

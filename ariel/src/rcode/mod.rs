@@ -151,6 +151,11 @@ impl Program {
         self.alphas.get(&None).copied().unwrap_or_default()
     }
 
+    /// Whether `task` is a spare of a redundant task.
+    pub fn is_spare(&self, task: TaskId) -> bool {
+        self.spares.contains(&task)
+    }
+
     /// How many instructions it has.
     pub fn instructions(&self) -> usize {
         self.image.code.len()
@@ -166,7 +171,8 @@ impl Program {
         verifier::bound(self, tasks, nodes).within_limits()
     }
 
-    pub(crate) fn group(&self, id: GroupId) -> &[TaskId] {
+    /// The members of a group, ascending; none if it is not declared.
+    pub fn group(&self, id: GroupId) -> &[TaskId] {
         self.groups.get(&id).map_or(&[], Vec::as_slice)
     }
 }

@@ -170,10 +170,17 @@ fn check_declaration(
         Declaration::Timeout { after, .. } => time(*after),
         Declaration::Injection { after, .. } => time(Micros(after.0.max(1))),
         Declaration::Watchdog(watchdog) => time(watchdog.period),
+        Declaration::StableMemory { confirmations, .. } => require(*confirmations > 0, "nothing is ever confirmed"),
+        Declaration::DistributedMemory { timeout, .. } => timeout.map_or(Ok(()), time),
+        Declaration::Barrier(barrier) => {
+            require(barrier.members.is_sorted_by(|a, b| a < b), "a barrier is out of order")?;
+            require(!barrier.members.is_empty(), "a barrier is empty").and_then(|()| time(barrier.timeout))
+        }
         Declaration::Redundant(redundant) => {
             let most = if matches!(redundant.scheme, Scheme::Retry(_)) { 1 } else { limits::ARGUMENTS };
             require((1..=most).contains(&redundant.members.len()), "it has too many members, or none")?;
             redundant.name.iter().chain(&redundant.metric).try_for_each(|text| check_text(text))?;
+            require((0.0..=f64::MAX).contains(&redundant.tolerance), "a tolerance is out of range")?;
             redundant.members.iter().filter_map(|member| member.timeout).try_for_each(time)?;
             if redundant.is_group() { group(crate::GroupId(redundant.id.0)) } else { Ok(()) }
         }

@@ -28,6 +28,9 @@ pub(super) const OPENERS: &[&str] = &[
     "REPLICATED",
     "RETRY",
     "CONSENSUS",
+    "STABLE",
+    "DISTRIBUTED",
+    "BARRIER",
     "INJECT",
     "DA",
     "MIA_SEND_TIMEOUT",
@@ -96,6 +99,8 @@ impl Parser<'_> {
             "TASK" | "TASKS" => return self.tasks(start),
             "WATCHDOG" => return self.watchdog(start),
             "NVERSION" | "REPLICATED" | "RETRY" | "CONSENSUS" | "CRB" => return self.redundant(keyword, start),
+            "STABLE" | "DISTRIBUTED" => return self.memory(keyword == "STABLE", start),
+            "BARRIER" => return self.barrier(start),
             "LOGICAL" | "GROUP" => self.group().inspect_err(|_| self.skip_members())?,
             "INJECT" => self.injection()?,
             "NPROCS" => {

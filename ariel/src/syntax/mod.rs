@@ -9,6 +9,7 @@ mod header;
 mod lexer;
 mod parser;
 mod sections;
+mod shared;
 mod tools;
 mod values;
 

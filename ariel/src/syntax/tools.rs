@@ -9,17 +9,17 @@ use super::{
 };
 use crate::{
     GroupId, TaskId,
-    config::{Alarm, Declaration, Member, Micros, Redundant, Scheme, Voting, Watchdog},
+    config::{Alarm, Declaration, Member, Micros, Redundant, Scheme, Voting, Watchdog, metric},
     diagnostic::{Diagnostic, Span, nearest},
     limits,
 };
 
 /// The clauses that a block has had so far, of those that it may have once.
-type Seen = BTreeMap<&'static str, Option<Span>>;
+pub(super) type Seen = BTreeMap<&'static str, Option<Span>>;
 
 impl Parser<'_> {
     /// Reads clauses up to `END`. After a bad one it goes on with the next line, and fails at the end.
-    fn block(
+    pub(super) fn block(
         &mut self,
         opening: Span,
         closers: &[&str],
@@ -52,17 +52,22 @@ impl Parser<'_> {
         outcome
     }
 
-    fn incomplete(&mut self, opening: Span, lack: &str, help: &str) -> Reported {
+    /// The span of a block's heading. After one that is not `sound`, the clauses are still read as the block's own.
+    pub(super) fn heading_ends(&mut self, start: Span, sound: bool) -> Span {
+        let opening = start.to(self.last);
+        if !sound {
+            self.recover(start, |_| true);
+        }
+        opening
+    }
+
+    pub(super) fn incomplete(&mut self, opening: Span, lack: &str, help: &str) -> Reported {
         self.fail(Diagnostic::error("declaration", opening, format!("this declaration {lack}")).help(help))
     }
 
     pub(super) fn watchdog(&mut self, start: Span) -> Parsed<()> {
         let heading = self.watchdog_heading();
-        let opening = start.to(self.last);
-        if heading.is_err() {
-            // The clauses are still read as its own, and not as declarations.
-            self.recover(start, |_| true);
-        }
+        let opening = self.heading_ends(start, heading.is_ok());
         let (mut period, mut on_error, mut alpha, mut seen) = (None, Vec::new(), None, Seen::new());
         self.block(opening, &["WATCHDOG"], &["HEARTBEATS", "ON", "ALPHACOUNT"], |parser, keyword, start| {
             match keyword {
@@ -148,6 +153,7 @@ impl Parser<'_> {
             members: Vec::new(),
             voting: Voting::Majority,
             metric: None,
+            tolerance: 0.0,
             on_success: None,
             on_error: None,
         };
@@ -219,7 +225,12 @@ impl Parser<'_> {
             }
             "TIMEOUT" => *timeout = Some(self.time(false)?),
             "RETRIES" => task.scheme = Scheme::Retry(self.bounded("a number of retries", 1..=1000)?),
-            "METRIC" => task.metric = Some(self.text("a metric's name")?),
+            "METRIC" => {
+                task.metric = Some(self.text("a metric's name")?);
+                if self.eat(&["TOLERANCE"]) {
+                    task.tolerance = self.tolerance()?;
+                }
+            }
             "METHOD" => {
                 self.expect(IS)?;
                 let methods = [("ACTIVE", Scheme::Active), ("PRIMARYBACKUP", Scheme::PrimaryBackup)];
@@ -237,6 +248,17 @@ impl Parser<'_> {
             }
         }
         Ok(Some(keyword))
+    }
+
+    fn tolerance(&mut self) -> Parsed<f64> {
+        let start = self.token.span;
+        match self.real()? {
+            tolerance if (0.0..=f64::MAX).contains(&tolerance) => Ok(tolerance.abs()),
+            tolerance => {
+                let error = Diagnostic::error("range", start.to(self.last), format!("{tolerance} is out of range"));
+                Err(self.fail(error.help("a tolerance is 0 or more")))
+            }
+        }
     }
 
     fn voting(&mut self) -> Parsed<Voting> {
@@ -283,6 +305,11 @@ impl Parser<'_> {
             ("does not say how often to retry".to_owned(), "add `RETRIES 3`")
         } else if task.scheme == Scheme::PrimaryBackup && (seen.contains_key("VOTING") || seen.contains_key("METRIC")) {
             ("has a vote that would never be held".to_owned(), "only the primary answers: remove `VOTING` and `METRIC`")
+        } else if task.metric.as_deref() == Some(metric::EXACT) && task.tolerance > 0.0 {
+            ("has a tolerance for exact bytes".to_owned(), "remove it, or write `METRIC \"number\"`")
+        } else if task.voting == Voting::WeightedAverage && task.metric.as_ref().is_some_and(|it| it != metric::NUMBER)
+        {
+            ("averages what need not be numbers".to_owned(), "write `METRIC \"number\"`, or choose `MEDIAN`")
         } else {
             return Ok(());
         };

@@ -264,3 +264,32 @@ fn nothing_is_declared_twice() {
 fn a_redundant_task_is_no_member_of_anything() {
     refused("wrong-entity", &["REPLICATED T5 IS T1; END; LOGICAL 1 IS T5 END", "REPLICATED T5 IS T5; END"]);
 }
+
+#[test]
+fn a_metric_may_have_a_tolerance_where_that_means_something() {
+    let voted = |clauses: &str| format!("N-VERSION TASK 9 VERSION 1 IS T1; {clauses}; END");
+    let expected =
+        "N-VERSION TASK 9 VERSION 1 IS T1 VOTING ALGORITHM IS MAJORITY METRIC \"number\" TOLERANCE 0.001 END N-VERSION";
+    declares(&voted("metric \"number\" tolerance 0.001"), &[expected]);
+    refused("range", &[&voted("METRIC \"number\" TOLERANCE -1")]);
+    let pointless = ["METRIC \"exact\" TOLERANCE 1", "METRIC \"json\"; VOTING ALGORITHM IS WEIGHTED AVERAGE"];
+    refused("declaration", &[&voted(pointless[0]), &voted(pointless[1])]);
+}
+
+#[test]
+fn memories_and_barriers() {
+    declares(
+        "stable memory 1\n confirmations 3\nend stable memory\nDISTRIBUTED MEMORY 2 END\n\
+         BARRIER 1 IS TASK 3, 2, 3\n ON ERROR WARN BACKBONE\n TIMEOUT 5 MS\nEND BARRIER.",
+        &[
+            "STABLE MEMORY 1 CONFIRMATIONS 3 END MEMORY",
+            "DISTRIBUTED MEMORY 2 END MEMORY",
+            "BARRIER 1 IS T2, T3 TIMEOUT 5 MS ON ERROR WARN BACKBONE END BARRIER",
+        ],
+    );
+    refused("declaration", &["STABLE MEMORY 1 END", "BARRIER 1 IS T1 END"]);
+    refused("range", &["STABLE MEMORY 1 CONFIRMATIONS 0 END"]);
+    refused("duplicate", &["STABLE MEMORY 1 CONFIRMATIONS 1 END; DISTRIBUTED MEMORY 1 END"]);
+    refused("wrong-entity", &["REPLICATED T9 IS T1 END; BARRIER 1 IS T9 TIMEOUT 1 S END"]);
+    refused("syntax", &["STABLE 1\n CONFIRMATIONS 1\nEND", "BARRIER 1 IS T1; TIMEOUT 1 S; ON ERROR RESTART\nEND"]);
+}
