@@ -5,6 +5,7 @@ mod commands;
 mod demo;
 mod keys;
 mod logging;
+mod payload;
 mod script;
 mod signals;
 mod starter;

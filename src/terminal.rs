@@ -36,15 +36,15 @@ fn defused(text: &str) -> String {
 
 /// Prints lines of the result.
 pub(crate) fn say(text: &str) -> anyhow::Result<()> {
-    write_out(&defused(text))
+    write_out(defused(text).as_bytes())
 }
 
 pub(crate) fn say_json(value: &serde_json::Value) -> anyhow::Result<()> {
-    write_out(&format!("{value:#}\n"))
+    write_out(format!("{value:#}\n").as_bytes())
 }
 
-fn write_out(text: &str) -> anyhow::Result<()> {
-    io::stdout().write_all(text.as_bytes()).map_err(|error| match error.kind() {
+pub(crate) fn write_out(bytes: &[u8]) -> anyhow::Result<()> {
+    io::stdout().write_all(bytes).map_err(|error| match error.kind() {
         // Whoever was reading has seen enough.
         io::ErrorKind::BrokenPipe => Reported.into(),
         _ => anyhow::anyhow!("cannot write the result: {}", rcode_files::describe(&error)),

@@ -10,8 +10,10 @@ use std::{
 };
 
 use prost::Message;
+use rcode_ariel::TaskId;
 use rcode_files::{FileError, durable};
-use rcode_proto::v1::{self, control_request::Request, control_response::Response};
+use rcode_proto::v1::{self, call_response::Outcome, control_request::Request, control_response::Response};
+use rcode_sdk::{ErrorKind, wire::Reply};
 use tokio::{
     io::{AsyncReadExt, AsyncWriteExt},
     net::{UnixListener, UnixStream},
@@ -19,10 +21,13 @@ use tokio::{
     time::timeout,
 };
 
+use crate::{toolset::Input, workshop::Door};
+
 const SOCKET: &str = "node.sock";
-const MAX_REQUEST_BYTES: u32 = 64 << 10;
+const MAX_REQUEST_BYTES: u32 = 2 << 20;
 const MAX_RESPONSE_BYTES: u32 = 64 << 20;
-const CLIENTS: usize = 64;
+const CLIENTS: usize = 256;
+const NO_NODE: &str = "no node is running with this data folder; name the --data of a running `rcode node`";
 const TIMEOUT: Duration = Duration::from_secs(5);
 
 pub(crate) type StatusRequest = oneshot::Sender<v1::ClusterStatus>;
@@ -45,44 +50,80 @@ pub(crate) fn unbind(data: &Path) {
     let _ = fs::remove_file(data.join(SOCKET));
 }
 
-pub(crate) async fn serve(listener: UnixListener, requests: mpsc::Sender<StatusRequest>) {
+pub(crate) async fn serve(listener: UnixListener, requests: mpsc::Sender<StatusRequest>, door: Door) {
     let places = Arc::new(Semaphore::new(CLIENTS));
     while let Ok(place) = Arc::clone(&places).acquire_owned().await {
         let Ok((mut client, _)) = listener.accept().await else {
             tokio::time::sleep(TIMEOUT / 100).await;
             continue;
         };
-        let requests = requests.clone();
+        let (requests, door) = (requests.clone(), door.clone());
         let answer = async move {
-            let request: v1::ControlRequest = read(&mut client, MAX_REQUEST_BYTES).await?;
+            let request: v1::ControlRequest = timeout(TIMEOUT, read(&mut client, MAX_REQUEST_BYTES)).await??;
             let (tell, told) = oneshot::channel();
             let response = match request.request {
                 Some(Request::Status(_)) if requests.send(tell).await.is_ok() => told.await.ok().map(Response::Status),
+                Some(Request::Call(request)) => make_call(&door, request).await.map(Response::Call),
                 _ => None,
             };
-            write(&mut client, &v1::ControlResponse { response }).await
+            timeout(TIMEOUT, write(&mut client, &v1::ControlResponse { response })).await?
         };
-        tokio::spawn(async move { (timeout(TIMEOUT, answer).await, place) });
+        tokio::spawn(async move { (answer.await, place) });
     }
+}
+
+/// Waits a while for a node that is just starting, as the SDK does.
+async fn make_call(door: &Door, request: v1::CallRequest) -> Option<v1::CallResponse> {
+    let began = tokio::time::Instant::now();
+    let outcome = loop {
+        match door.ask(|client| Input::Call(client, TaskId(request.id), request.input.clone())).await.1.await.ok()? {
+            Reply::Bytes(answer) => break Outcome::Answer(answer),
+            Reply::Failed(error) if error.kind() == ErrorKind::NotReady && began.elapsed() < TIMEOUT => {
+                tokio::time::sleep(TIMEOUT / 200).await;
+            }
+            Reply::Failed(error) => break Outcome::Error(error.to_string()),
+            _ => return None,
+        }
+    };
+    Some(v1::CallResponse { outcome: Some(outcome) })
 }
 
 /// Asks the node whose data folder is `data` what it knows of its cluster. That node comes first.
 pub async fn query_status(data: &Path) -> Result<Vec<v1::NodeStatus>, FileError> {
-    let folder = File::open(data).map_err(|error| FileError::io(data, "open", &error))?;
-    let ask = async {
-        let mut node = UnixStream::connect(short_path(&folder)).await?;
-        write(&mut node, &v1::ControlRequest { request: Some(Request::Status(v1::NodeStatusRequest {})) }).await?;
-        read::<v1::ControlResponse>(&mut node, MAX_RESPONSE_BYTES).await
-    };
-    let problem = match timeout(TIMEOUT, ask).await {
-        Ok(Ok(v1::ControlResponse { response: Some(Response::Status(status)) })) => return Ok(status.nodes),
-        Ok(Err(error)) if error.kind() == io::ErrorKind::PermissionDenied => {
-            return Err(FileError::io(data, "ask the node in", &error));
+    match timeout(TIMEOUT, exchange(data, Request::Status(v1::NodeStatusRequest {}))).await {
+        Ok(Ok(Some(Response::Status(status)))) => Ok(status.nodes),
+        Ok(Ok(_)) => Err(FileError::new(data, NO_NODE)),
+        Ok(Err(error)) => Err(error),
+        Err(_) => Err(FileError::new(data, "the node with this data folder does not answer; is it frozen?")),
+    }
+}
+
+/// Calls a redundant task through the node whose data folder is `data`. The inner error says why it has no answer.
+pub async fn call(data: &Path, id: TaskId, input: Vec<u8>) -> Result<Result<Vec<u8>, String>, FileError> {
+    let answer = exchange(data, Request::Call(v1::CallRequest { id: id.0, input: input.into() }));
+    // A call may take as long as its script allows, but not for want of a node.
+    let watch = async {
+        loop {
+            tokio::time::sleep(TIMEOUT / 5).await;
+            query_status(data).await?;
         }
-        Ok(_) => "no node is running with this data folder; name the --data of a running `rcode node`",
-        Err(_) => "the node with this data folder does not answer; is it frozen?",
     };
-    Err(FileError::new(data, problem))
+    match tokio::select! { biased; answer = answer => answer?, lost = watch => return lost } {
+        Some(Response::Call(v1::CallResponse { outcome: Some(Outcome::Answer(answer)) })) => Ok(Ok(answer.into())),
+        Some(Response::Call(v1::CallResponse { outcome: Some(Outcome::Error(why)) })) => Ok(Err(why)),
+        _ => Err(FileError::new(data, "its node ended during the call, which may or may not have been carried out")),
+    }
+}
+
+/// Gives no response if the node ends first.
+async fn exchange(data: &Path, request: Request) -> Result<Option<Response>, FileError> {
+    let folder = File::open(data).map_err(|error| FileError::io(data, "open", &error))?;
+    let mut node = UnixStream::connect(short_path(&folder)).await.map_err(|error| match error.kind() {
+        io::ErrorKind::PermissionDenied => FileError::io(data, "ask the node in", &error),
+        _ => FileError::new(data, NO_NODE),
+    })?;
+    let _ = write(&mut node, &v1::ControlRequest { request: Some(request) }).await;
+    Ok(read::<v1::ControlResponse>(&mut node, MAX_RESPONSE_BYTES).await.ok().and_then(|it| it.response))
 }
 
 async fn write(socket: &mut UnixStream, message: &impl Message) -> io::Result<()> {

@@ -7,10 +7,25 @@ use std::{
 
 use rcode_ariel::{Cluster, Feature, NodeId, TaskId, Timeouts};
 
-/// The parts of ARIEL beyond sections and the actions on tasks that a node honours.
-const FEATURES: [Feature; 2] = [Feature::NodeFaults, Feature::BackboneTimeouts];
+use crate::deed::Power;
 
-#[derive(Debug, Clone)]
+/// The parts of ARIEL beyond sections and the actions on tasks that a node honours.
+const FEATURES: &[Feature] = &[
+    Feature::Messaging,
+    Feature::Watchdogs,
+    Feature::NVersion,
+    Feature::Replication,
+    Feature::RetryBlocks,
+    Feature::ConsensusRecoveryBlocks,
+    Feature::NodeFaults,
+    Feature::NodeActions,
+    Feature::BackboneTimeouts,
+    Feature::StableMemory,
+    Feature::DistributedMemory,
+    Feature::Barriers,
+];
+
+#[derive(Debug, Clone, Default)]
 pub(crate) struct Layout {
     pub(crate) nodes: BTreeSet<NodeId>,
     pub(crate) tasks: BTreeMap<TaskId, Placement>,
@@ -18,6 +33,11 @@ pub(crate) struct Layout {
     pub(crate) lease: Option<Duration>,
     /// How long a node that was never seen may take to start before it counts as down.
     pub(crate) join_timeout: Duration,
+    /// Each with the node that runs it, if that is not the manager.
+    pub(crate) hooks: BTreeMap<u32, Option<NodeId>>,
+    pub(crate) metrics: BTreeSet<String>,
+    /// The actions on nodes for which there is a command.
+    pub(crate) powers: BTreeSet<(Power, NodeId)>,
 }
 
 #[derive(Debug, Clone, Copy)]
@@ -26,6 +46,13 @@ pub(crate) struct Placement {
     pub(crate) autostart: bool,
     pub(crate) oneshot: bool,
     pub(crate) stop_grace: Duration,
+    /// How long a run may take to its first heartbeat, or answer.
+    pub(crate) start_grace: Duration,
+    /// The `WATCHDOG_USEC` that the cluster file gives it.
+    pub(crate) told_period: Option<Duration>,
+    pub(crate) has_probe: bool,
+    /// Whether it has a folder that a retry block rolls back.
+    pub(crate) has_state: bool,
 }
 
 impl Layout {
@@ -33,8 +60,14 @@ impl Layout {
         let mut cluster = Cluster::default();
         cluster.nodes.clone_from(&self.nodes);
         cluster.tasks.extend(self.tasks.iter().map(|(task, placement)| (*task, placement.node)));
-        cluster.features.extend(FEATURES.map(|feature| feature.name().to_owned()));
+        cluster.features.extend(FEATURES.iter().map(|feature| feature.name().to_owned()));
+        cluster.hooks.extend(self.hooks.keys());
+        cluster.metrics.clone_from(&self.metrics);
         cluster
+    }
+
+    pub(crate) fn host_of(&self, task: TaskId) -> Option<NodeId> {
+        self.tasks.get(&task).map(|placement| placement.node)
     }
 
     pub(crate) fn hosted_on(&self, node: NodeId) -> impl Iterator<Item = (TaskId, Placement)> {
@@ -64,6 +97,23 @@ impl Layout {
                 humantime::format_duration(lease)
             )),
             _ => Ok(()),
+        }
+    }
+}
+
+#[cfg(test)]
+impl Placement {
+    pub(crate) fn plain(node: NodeId, stop_grace: Duration) -> Self {
+        let start_grace = Duration::from_secs(1);
+        Self {
+            node,
+            autostart: true,
+            oneshot: false,
+            stop_grace,
+            start_grace,
+            told_period: None,
+            has_probe: false,
+            has_state: false,
         }
     }
 }

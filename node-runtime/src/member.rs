@@ -1,7 +1,7 @@
-//! All of a node that outlives its backbone, as a state machine: its tasks, its guard, and the copies from which a hung
-//! backbone is revived. The live node and the cluster simulation both drive this.
+//! All of a node that outlives its backbone, as a state machine: its tasks, its tools, its guard, and the copies from
+//! which a hung backbone is revived. The live node and the cluster simulation both drive this.
 
-use std::sync::Arc;
+use std::{sync::Arc, time::Duration};
 
 use bytes::Bytes;
 use rcode_ariel::{NodeId, TaskId};
@@ -11,15 +11,16 @@ use crate::{
     applet::{Refusal, Standing},
     backbone::{
         self, RoleName, Seed,
-        ledger::Ledger,
+        ledger::{Delta, Ledger},
         message::{Body, Envelope, Stamp},
         timeouts_of,
     },
     guard::Guard,
     layout::Layout,
     supervision::host::{self, Command, Event, Host},
-    task::Incarnation,
+    task::{Incarnation, RunId},
     tom::Time,
+    toolset::{self, Around, Toolset},
 };
 
 /// What the shell must do.
@@ -27,7 +28,11 @@ pub(crate) enum Effect {
     Backbone(backbone::Input),
     /// Leave the backbone to itself, hear no more from it, and start one from this.
     Revive(Box<Seed>),
+    /// Begin this run, and tell it this period for its heartbeats.
+    Start(TaskId, RunId, Duration),
+    /// Any other command.
     Keeper(TaskId, Command),
+    Tool(toolset::Output),
     Send(NodeId, Envelope),
     Examine(Digest, Bytes),
     Save(Standing),
@@ -45,11 +50,14 @@ pub(crate) struct Member {
     incarnation: Incarnation,
     layout: Arc<Layout>,
     pub(crate) host: Host,
+    pub(crate) toolset: Toolset,
     pub(crate) ledger: Ledger,
     pub(crate) standing: Standing,
     pub(crate) role: RoleName,
     guard: Guard,
     leaving: bool,
+    /// Tasks of which the toolset has yet to hear that something has changed.
+    changed: Vec<TaskId>,
     effects: Vec<Effect>,
 }
 
@@ -63,9 +71,10 @@ impl Member {
     ) -> Self {
         let ledger = Ledger::default();
         let (host, guard) = (Host::new(&layout, me, incarnation), Guard::new(timeouts_of(&ledger, &standing), now));
-        Self {
+        let mut member = Self {
             me,
             incarnation,
+            toolset: Toolset::new(me, incarnation, Arc::clone(&layout)),
             layout,
             host,
             ledger,
@@ -73,7 +82,35 @@ impl Member {
             role: RoleName::Electing,
             guard,
             leaving: false,
+            changed: Vec::new(),
             effects: Vec::new(),
+        };
+        member.equip(now);
+        member
+    }
+
+    fn tools(&mut self, now: Time) -> (&mut Toolset, Around<'_>) {
+        (&mut self.toolset, Around { ledger: &self.ledger, host: &mut self.host, now })
+    }
+
+    fn equip(&mut self, now: Time) {
+        if let Some(applet) = self.standing.applet.clone() {
+            let (toolset, around) = self.tools(now);
+            toolset.equip(around, &applet.program);
+        }
+    }
+
+    fn mirror(&mut self, delta: Delta, now: Time) {
+        let has_nodes = !delta.nodes.is_empty();
+        for (task, entry) in &delta.tasks {
+            entry.seen.iter().for_each(|seen| self.host.acknowledge(*task, seen));
+            self.changed.push(*task);
+        }
+        self.ledger.apply(delta, now);
+        self.guard.retime(timeouts_of(&self.ledger, &self.standing), now);
+        if has_nodes {
+            let (toolset, around) = self.tools(now);
+            toolset.review_nodes(around);
         }
     }
 
@@ -93,10 +130,8 @@ impl Member {
         match output {
             Output::Orders(orders) => orders.into_iter().for_each(|(task, order)| self.host.order(task, order, now)),
             Output::Lease { until, may_launch } => self.host.lease(until, may_launch, now),
-            Output::Mirror(delta) => {
-                self.ledger.apply(*delta, now);
-                self.guard.retime(timeouts_of(&self.ledger, &self.standing), now);
-            }
+            Output::Mirror(delta) => self.mirror(*delta, now),
+            Output::Chore(id, deed) => self.hear_workshop(toolset::Input::Chore(id, deed), now),
             Output::Role(role) => self.role = role,
             Output::Alive => self.guard.clear(now),
             Output::Activate(standing) => {
@@ -104,6 +139,7 @@ impl Member {
                     self.effects.push(Effect::Note { text: format!("{id} is in force"), warning: false });
                 }
                 self.standing = standing.clone();
+                self.equip(now);
                 self.effects.push(Effect::Save(standing));
             }
             Output::Send(way, envelope) => self.effects.push(Effect::Send(way, envelope)),
@@ -116,22 +152,35 @@ impl Member {
 
     pub(crate) fn hear_keeper(&mut self, task: TaskId, event: Event, now: Time) {
         self.host.event(task, event, now);
+        self.changed.push(task);
+    }
+
+    pub(crate) fn hear_workshop(&mut self, input: toolset::Input, now: Time) {
+        let (toolset, around) = self.tools(now);
+        toolset.handle(around, input);
     }
 
     /// When [`Self::advance`] is next due.
     pub(crate) fn due(&self) -> Option<Time> {
-        self.host.next_deadline().into_iter().chain(self.guard.next_deadline()).min()
+        [self.host.next_deadline(), self.guard.next_deadline(), self.toolset.next_deadline()]
+            .into_iter()
+            .flatten()
+            .min()
     }
 
     /// Serves the time-outs that are due, and returns all that is to be done.
     pub(crate) fn advance(&mut self, now: Time) -> Vec<Effect> {
         self.host.tick(now);
         // The host's first: a restart should not wait for messages and notes.
-        let mut effects = Vec::from_iter(self.host.take_outputs().into_iter().map(|output| match output {
-            host::Output::Keeper(task, command) => Effect::Keeper(task, command),
-            host::Output::Observed(task, observation) => Effect::Backbone(backbone::Input::Observed(task, observation)),
-            host::Output::Reorder => Effect::Backbone(backbone::Input::Reorder),
-            host::Output::Note { text, warning } => Effect::Note { text, warning },
+        let mut effects = Vec::new();
+        self.settle(&mut effects, now);
+        let (toolset, around) = self.tools(now);
+        toolset.tick(around);
+        self.settle(&mut effects, now);
+        effects.extend(self.toolset.take_outputs().into_iter().map(|output| match output {
+            toolset::Output::Done(chore) => Effect::Backbone(backbone::Input::Done(chore)),
+            toolset::Output::Note { text, warning } => Effect::Note { text, warning },
+            output => Effect::Tool(output),
         }));
         // What the backbone decided reads better before what came of it.
         let notes: Vec<_> = effects.extract_if(.., |effect| matches!(effect, Effect::Note { .. })).collect();
@@ -155,5 +204,37 @@ impl Member {
             effects.push(Effect::Backbone(backbone::Input::Leave));
         }
         effects
+    }
+
+    /// Takes the host's outputs, and lets the tools follow each change, which may bring more.
+    fn settle(&mut self, effects: &mut Vec<Effect>, now: Time) {
+        loop {
+            for output in self.host.take_outputs() {
+                effects.push(match output {
+                    host::Output::Keeper(task, Command::Start) => {
+                        self.changed.push(task);
+                        let run = self.host.run(task).map(|run| run.id).unwrap_or_default();
+                        let (toolset, around) = self.tools(now);
+                        Effect::Start(task, run, toolset.begin_run(around, task, run))
+                    }
+                    host::Output::Keeper(task, command) => {
+                        self.changed.push(task);
+                        Effect::Keeper(task, command)
+                    }
+                    host::Output::Observed(task, observation) => {
+                        self.changed.push(task);
+                        Effect::Backbone(backbone::Input::Observed(task, observation))
+                    }
+                    host::Output::Reorder => Effect::Backbone(backbone::Input::Reorder),
+                    host::Output::Note { text, warning } => Effect::Note { text, warning },
+                });
+            }
+            if self.changed.is_empty() {
+                return;
+            }
+            let changed = std::mem::take(&mut self.changed);
+            let (toolset, around) = self.tools(now);
+            toolset.review(around, &changed);
+        }
     }
 }

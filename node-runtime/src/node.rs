@@ -32,8 +32,13 @@ use crate::{
     shelf::Shelf,
     spine::{Clock, Spine},
     status::Reporter,
-    supervision::{Supervisor, host::Event},
+    supervision::{
+        Supervisor,
+        host::{Command, Event},
+    },
     task::Incarnation,
+    toolset::{self, Ending, Exit, Purpose},
+    workshop::{Door, Workshop},
 };
 
 /// Changes reach the broker this much later, so that many count as one and none competes with a restart.
@@ -88,15 +93,21 @@ pub struct Node {
     spine: Spine,
     hung: Vec<JoinHandle<()>>,
     supervisor: Supervisor,
+    workshop: Workshop,
     links: Links,
     shelf: Shelf,
     reporter: Reporter,
     status: watch::Sender<v1::NodeStatus>,
     events: mpsc::Receiver<(TaskId, Event)>,
     inputs: (mpsc::Sender<Input>, mpsc::Receiver<Input>),
+    tools: mpsc::Receiver<toolset::Input>,
     answers: mpsc::Sender<Answer>,
     requests: mpsc::Receiver<StatusRequest>,
+    config: PathBuf,
     data: PathBuf,
+    ending: Ending,
+    /// The toolset has had an input since the member last advanced.
+    has_news: bool,
     /// The broker's stream and the control socket, which end with the node.
     _services: JoinSet<()>,
     _lock: File,
@@ -111,7 +122,7 @@ impl Node {
         let unknown = || {
             FileError::new(
                 &config,
-                format_args!("it has no node {id}; pass --id with one of {}", config::ids(&file.addresses)),
+                format_args!("it has no node {id}; pass --id with one of {}", config::ids(&file.layout)),
             )
         };
         let address = file.addresses.get(&me).ok_or_else(unknown)?;
@@ -152,11 +163,15 @@ impl Node {
             ),
             None => tracing::info!("node {id} of {app} listens on {}, and has no applet yet", addresses[&me]),
         }
-        programs.retain(|task, _| layout.tasks[task].node == me);
         let (keepers, events) = mpsc::channel(1024);
         // While the lock is held, no other node has this file, so what carries its number is this node's.
         let owner = lock.metadata().map(|lock| format!("{}:{}", lock.dev(), lock.ino()))?;
-        let supervisor = Supervisor::start(me, programs, &owner, lock_file(&data.join("keepers.lock"))?, keepers)?;
+        programs.settle_on(me, &layout, &owner);
+        programs.check_states(&data)?;
+        let own = layout.hosted_on(me).map(|(task, _)| (task, programs.tasks[&task].clone())).collect();
+        let supervisor = Supervisor::start(own, &owner, lock_file(&data.join("keepers.lock"))?, keepers)?;
+        let (door, tools) = Door::new();
+        let workshop = Workshop::start(&data, programs, &supervisor, door.clone())?;
         let incarnation =
             Incarnation(getrandom::u64().map_err(|error| NodeError(format!("no random numbers: {error}")))?);
         let member = Member::new(me, incarnation, Arc::clone(&layout), standing, clock.now());
@@ -167,7 +182,7 @@ impl Node {
             &addresses,
             key,
             greeting,
-            inputs.0.clone(),
+            (inputs.0.clone(), door.inputs()),
             problems.clone(),
         );
         let identity = v1::NodeStatus { app, environment, cluster: name, ..Default::default() };
@@ -189,6 +204,7 @@ impl Node {
         services.spawn(control::serve(
             control::bind(&data).map_err(|error| FileError::io(&data, "make a socket in", &error))?,
             asking,
+            door,
         ));
         services.spawn(negotiator.run());
         let spine = Spine::start(member.seed(), clock)?;
@@ -198,22 +214,28 @@ impl Node {
             spine,
             hung: Vec::new(),
             supervisor,
+            workshop,
             links,
             shelf,
             reporter,
             status,
             events,
             inputs,
+            tools,
             answers,
             requests,
+            config,
             data,
+            ending: Ending::Stop,
+            has_news: false,
             _services: services,
             _lock: lock,
         })
     }
 
-    /// Runs until `stops` yields, then stops the tasks and returns. A second item cuts their grace short.
-    pub async fn run(mut self, mut stops: impl Stream<Item = ()> + Unpin) -> Result<(), NodeError> {
+    /// Runs until `stops` yields, or the script ends it, then stops the tasks and returns. A second item cuts their
+    /// grace short.
+    pub async fn run(mut self, mut stops: impl Stream<Item = ()> + Unpin) -> Result<Ending, NodeError> {
         let mut report_at = None;
         loop {
             let due = self.member.due().map(|time| Instant::from_std(self.clock.instant(time)));
@@ -223,6 +245,7 @@ impl Node {
                 biased;
                 Some(()) = stops.next() => {
                     tracing::info!("stopping the tasks");
+                    self.ending = Ending::Stop;
                     self.member.host.close(self.clock.now());
                 }
                 Some(outputs) = self.spine.outputs.recv() => for output in outputs {
@@ -231,16 +254,18 @@ impl Node {
                 },
                 // Peers first: a storm of exits must not make this node deaf.
                 Some(input) = self.inputs.1.recv() => self.spine.send(input),
+                // Before the keepers, so that the last answer of a task counts.
+                Some(input) = self.tools.recv() => self.member.hear_workshop(input, self.clock.now()),
                 Some((task, event)) = self.events.recv() => self.member.hear_keeper(task, event, self.clock.now()),
                 Some(request) = self.requests.recv() => drop(request.send(self.reporter.cluster(&self.member))),
                 () = self.reporter.problems.changed() => changed = true,
+                () = std::future::ready(()), if std::mem::take(&mut self.has_news) => {}
                 () = sleep_until(wake) => {}
             }
             for effect in self.member.advance(self.clock.now()) {
-                changed |= !matches!(effect, Effect::Send(..));
+                changed |= !matches!(effect, Effect::Send(..) | Effect::Tool(_));
                 if !self.carry_out(effect)? {
-                    self.close().await;
-                    return Ok(());
+                    return Ok(self.close().await);
                 }
             }
             if report_at.take_if(|at| *at <= Instant::now()).is_some() {
@@ -255,7 +280,17 @@ impl Node {
     fn carry_out(&mut self, effect: Effect) -> Result<bool, NodeError> {
         match effect {
             Effect::Backbone(input) => self.spine.send(input),
-            Effect::Keeper(task, command) => self.supervisor.command(task, command),
+            Effect::Start(task, run, told) => {
+                let wiring = self.workshop.wire(&self.supervisor, task, run, told);
+                self.supervisor.command(task, Command::Start, wiring.map(Some));
+            }
+            Effect::Keeper(task, command) => self.supervisor.command(task, command, Ok(None)),
+            Effect::Tool(output) => {
+                if let Some(input) = self.serve_toolset(output) {
+                    self.member.hear_workshop(input, self.clock.now());
+                    self.has_news = true;
+                }
+            }
             Effect::Send(way, envelope) => self.links.send(way, envelope),
             Effect::Note { text, warning: true } => tracing::warn!("{text}"),
             Effect::Note { text, warning: false } => tracing::info!("{text}"),
@@ -284,21 +319,51 @@ impl Node {
         Ok(true)
     }
 
+    /// Gives the toolset's next input, if that is known at once.
+    fn serve_toolset(&mut self, output: toolset::Output) -> Option<toolset::Input> {
+        use toolset::Output;
+        match output {
+            Output::Send(way, packet) => self.links.send_packet(way, packet),
+            Output::Reply(client, reply) => self.workshop.reply(client, reply),
+            Output::Line(task, line) => self.workshop.put_line(task, line),
+            Output::Errand(purpose, errand) => self.workshop.run(purpose, errand),
+            Output::Cell(asker, id, offer) => return self.workshop.access(asker, id, offer),
+            Output::End(_, _) if self.member.host.is_closing() => {}
+            Output::End(chore, ending) => {
+                if let Some(error) =
+                    (ending == Ending::Restart).then(|| ClusterFile::load(&self.config).err()).flatten()
+                {
+                    tracing::warn!("this node does not reboot, since it could not start again: {error}");
+                    return Some(toolset::Input::Ran(Purpose::Chore(chore), Ok(Exit::default())));
+                }
+                let verb = if ending == Ending::Restart { "rebooted" } else { "shut down" };
+                tracing::info!("the script has this node {verb}; stopping the tasks");
+                (self.ending, self.has_news) = (ending, true);
+                self.member.host.close(self.clock.now());
+            }
+            // The member has taken these.
+            Output::Done(_) | Output::Note { .. } => {}
+        }
+        None
+    }
+
     fn report(&self) {
         let status = self.reporter.own(&self.member);
         self.status.send_if_modified(|told| std::mem::replace(told, status) != *told);
     }
 
-    async fn close(self) {
+    async fn close(self) -> Ending {
         let (tell, saved) = tokio::sync::oneshot::channel();
         self.shelf.confirm(|outcome| drop(tell.send(outcome)));
         control::unbind(&self.data);
         let _ = tokio::join!(
             self.links.close(),
+            self.workshop.close(),
             self.supervisor.close(),
             tokio::time::timeout(Duration::from_secs(2), saved)
         );
         tracing::info!("stopped");
+        self.ending
     }
 }
 

@@ -8,7 +8,7 @@ use rcode_proto::v1;
 use crate::{
     backbone::{
         RoleName,
-        ledger::{Ledger, Presence},
+        ledger::{Kind, Ledger, Presence},
     },
     member::Member,
     problems::Problems,
@@ -43,12 +43,31 @@ impl Reporter {
             problems.push("it has no lease from a majority of the nodes, so its tasks do not run".to_owned());
         }
         let tasks = member.host.observations().map(|(task, observation)| {
-            let mut status = self.task(task, ledger.tasks().get(&task).map(|entry| &entry.record), Some(observation));
+            let mut status = self.task(ledger, task, Some(observation));
             if (member.host.is_fenced() || member.host.is_closing()) && status.state == "starting" {
                 status.state = "stopped".to_owned();
             }
-            status
+            v1::TaskStatus { mailbox: member.toolset.mail_waiting(task) as u32, ..status }
         });
+        let watchdogs = member.toolset.watchdogs().map(|(placed, period, state)| {
+            let (id, record) = (placed.declared.id, |id| Some(&ledger.tasks().get(id)?.record));
+            let watches = placed.declared.watches;
+            if period > placed.period() {
+                problems.push(format!(
+                    "watchdog {} allows {} until its task restarts, since the task was told that at its start and beats no faster",
+                    id.0,
+                    humantime::format_duration(period)
+                ));
+            }
+            v1::WatchdogStatus {
+                id: id.0,
+                watches: watches.map(|task| task.0),
+                period_micros: period.as_micros() as u64,
+                state: state.to_owned(),
+                pending: record(&placed.declared.id).filter(|_| placed.has_record).into_iter().flat_map(Record::pending).collect(),
+            }
+        });
+        let watchdogs = watchdogs.collect();
         let role = match member.role {
             RoleName::Manager => "manager",
             RoleName::Assistant => "assistant",
@@ -57,6 +76,7 @@ impl Reporter {
         v1::NodeStatus {
             applet: member.standing.id().map(Into::into),
             tasks: tasks.collect(),
+            watchdogs,
             problems,
             ..self.node(member, member.me, role)
         }
@@ -75,9 +95,9 @@ impl Reporter {
                 Presence::Absent => "absent",
             };
             let known = matches!(role, "manager" | "assistant");
-            let hosted = ledger.tasks().iter().filter(|(_, task)| task.host == Some(*node));
-            let tasks =
-                hosted.map(|(id, task)| self.task(*id, Some(&task.record), task.seen.as_ref().filter(|_| known)));
+            let hosted =
+                ledger.tasks().iter().filter(|(_, task)| task.host == Some(*node) && task.kind == Kind::Process);
+            let tasks = hosted.map(|(id, task)| self.task(ledger, *id, task.seen.as_ref().filter(|_| known)));
             v1::NodeStatus {
                 applet: entry.holds.as_ref().map(Into::into),
                 tasks: tasks.collect(),
@@ -96,14 +116,15 @@ impl Reporter {
         }
     }
 
-    fn task(&self, task: TaskId, record: Option<&Record>, observation: Option<&Observation>) -> v1::TaskStatus {
-        let blank = Record::default();
-        let record = record.unwrap_or(&blank);
+    fn task(&self, ledger: &Ledger, task: TaskId, observation: Option<&Observation>) -> v1::TaskStatus {
+        let (entry, blank) = (ledger.tasks().get(&task), Record::default());
+        let record = entry.map_or(&blank, |entry| &entry.record);
         let state = match (observation.map(|observation| observation.condition), record.state()) {
             (None | Some(Condition::Off), State::Waiting) => "waiting",
             (None | Some(Condition::Off), State::Stopped) | (Some(Condition::Finished), _) => "stopped",
             (None, State::Running) => "unknown",
             (Some(Condition::Off | Condition::Starting), _) => "starting",
+            (Some(Condition::Running), State::Waiting) if entry.is_some_and(|entry| entry.standby) => "waiting",
             (Some(Condition::Running), _) => "running",
             (Some(Condition::Stopping), _) => "stopping",
             (Some(Condition::Failed), _) => "failed",
@@ -117,7 +138,10 @@ impl Reporter {
             restarts: record.restarts(),
             errors: record.errors(),
             pending: record.pending().collect(),
-            isolated: record.isolated(),
+            isolated: ledger.is_isolated(task),
+            phase: record.phase(),
+            score: record.score(),
+            mailbox: 0,
             last_error: failure.map(|failure| failure.text.clone()).unwrap_or_default(),
         }
     }
@@ -130,7 +154,9 @@ fn delays(ledger: &Ledger) -> Vec<String> {
     });
     let missing = ledger.nodes().keys().filter(|node| !ledger.is_up(**node));
     let mut stranded: BTreeMap<NodeId, Vec<String>> = missing.map(|node| (*node, Vec::new())).collect();
-    for (task, entry) in ledger.tasks().iter().filter(|(_, entry)| entry.record.state() == State::Running) {
+    for (task, entry) in
+        ledger.tasks().iter().filter(|(_, entry)| entry.kind == Kind::Process && entry.record.state() == State::Running)
+    {
         if let Some(host) = entry.host.filter(|host| !ledger.is_up(*host)) {
             stranded.entry(host).or_default().push(task.0.to_string());
         }

@@ -2,7 +2,7 @@
 //!
 //! Both directions state how things are or should be, never "do this now". Hearing either twice changes nothing.
 
-use rcode_ariel::Effect;
+use rcode_ariel::{Effect, TaskId};
 use serde::{Deserialize, Serialize};
 
 /// Random, and new at each start of a node's process.
@@ -18,7 +18,7 @@ pub(crate) struct RunId {
 }
 
 /// Tells orders apart, also those of different managers.
-#[derive(Debug, Clone, Copy, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Debug, Clone, Copy, Default, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
 pub(crate) struct OrderId {
     /// The nonce of the epoch in which it was given.
     pub(crate) epoch: u64,
@@ -64,8 +64,73 @@ pub(crate) struct Observation {
     pub(crate) done: Option<OrderId>,
     /// Totals since the node started. The ledger holds those that it has counted, so none is lost or counted twice.
     pub(crate) failures: u64,
-    pub(crate) good_seconds: u64,
+    pub(crate) good: u64,
+    /// Errors that did not end a run.
+    pub(crate) raised: u64,
+    /// The number of the last notice, and those that the ledger is not known to have.
+    pub(crate) noticed: u64,
+    #[serde(skip_serializing_if = "Vec::is_empty")]
+    pub(crate) notices: Vec<Notice>,
     pub(crate) last_failure: Option<Failure>,
+}
+
+/// Something that happened in a run, and did not end it.
+#[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
+pub(crate) struct Notice {
+    /// It happened this many `times` in a row, the last under this number.
+    pub(crate) number: u64,
+    pub(crate) times: u64,
+    /// The count of its run, and the total of good judgements before it.
+    pub(crate) run: u64,
+    pub(crate) good: u64,
+    pub(crate) remark: Remark,
+}
+
+#[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
+pub(crate) enum Remark {
+    Error(Failure),
+    Phase(i64),
+    /// It is blocked receiving from this task, or no longer is.
+    Awaits(Option<TaskId>),
+    /// The suspect is the run that the watchdog watches, else the one that fed it last.
+    Missed {
+        watchdog: TaskId,
+        suspect: Option<(TaskId, RunId)>,
+        text: String,
+    },
+    /// The first heartbeat after a miss.
+    Fed(TaskId),
+}
+
+impl Observation {
+    /// Notices that may wait for the manager.
+    const NOTICES: usize = 256;
+
+    pub(crate) fn has_room(&self) -> bool {
+        self.notices.len() < Self::NOTICES
+    }
+
+    /// Adds a notice. Without room it is dropped, though an error is still counted.
+    pub(crate) fn note(&mut self, remark: Remark) {
+        let (run, good, has_room) = (self.run.count, self.good, self.has_room());
+        let is_error = matches!(remark, Remark::Error(_));
+        self.raised += u64::from(is_error);
+        match self.notices.last_mut() {
+            Some(last) if is_error && (last.run, last.good, &last.remark) == (run, good, &remark) => {
+                (last.number, last.times) = (last.number + 1, last.times + 1);
+            }
+            _ if has_room => self.notices.push(Notice { number: self.noticed + 1, times: 1, run, good, remark }),
+            _ => return,
+        }
+        self.noticed += 1;
+    }
+
+    /// Forgets the notices that the ledger has, going by the observation that it has `seen`.
+    pub(crate) fn acknowledge(&mut self, seen: &Self) {
+        if seen.run.incarnation == self.run.incarnation {
+            self.notices.retain(|notice| notice.number > seen.noticed);
+        }
+    }
 }
 
 #[derive(Debug, Clone, Copy, Default, PartialEq, Eq, Serialize, Deserialize)]
@@ -82,7 +147,7 @@ pub(crate) enum Condition {
     Finished,
 }
 
-/// How a run ended that nobody ordered to end.
+/// An error, such as the end of a run that nobody ordered.
 #[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
 pub(crate) struct Failure {
     /// What `ERRT` gives.

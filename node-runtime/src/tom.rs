@@ -108,7 +108,12 @@ impl<K: Ord + Copy> Tom<K> {
 
     /// Whether `key` will come due.
     pub fn is_pending(&self, key: K) -> bool {
-        self.timeouts.get(&key).is_some_and(|timeout| timeout.deadline.is_some())
+        self.deadline(key).is_some()
+    }
+
+    /// When `key` will come due.
+    pub fn deadline(&self, key: K) -> Option<Time> {
+        self.timeouts.get(&key)?.deadline
     }
 
     /// The earliest deadline.

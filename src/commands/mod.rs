@@ -1,6 +1,7 @@
 //! The subcommands.
 
 mod broker;
+mod call;
 mod check;
 mod compile;
 mod init;
@@ -11,6 +12,7 @@ mod profile;
 mod publish;
 mod simulate;
 mod status;
+mod task;
 mod verify;
 
 #[derive(clap::Subcommand)]
@@ -42,6 +44,11 @@ pub(crate) enum Command {
     Profile(profile::Command),
     /// Show what each node runs, and why
     Status(status::Args),
+    /// Ask an N-version task, or another redundant one, and print the voted answer
+    Call(call::Args),
+    /// From inside a task: heartbeats, errors, messages, memory and barriers
+    #[command(subcommand)]
+    Task(task::Command),
 }
 
 impl Command {
@@ -61,6 +68,8 @@ impl Command {
             Self::Node(args) => block_on(args.run()),
             Self::Profile(command) => block_on(command.run()),
             Self::Status(args) => block_on(args.run()),
+            Self::Call(args) => block_on(args.run()),
+            Self::Task(command) => command.run(),
         }
     }
 }

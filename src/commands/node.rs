@@ -1,6 +1,6 @@
-use std::path::PathBuf;
+use std::{os::unix::process::CommandExt, path::PathBuf, process::Command};
 
-use rcode_node::{Node, Options};
+use rcode_node::{Ending, Node, Options};
 
 use crate::{logging::Log, signals};
 
@@ -26,9 +26,21 @@ impl Args {
     pub(crate) async fn run(self) -> anyhow::Result<()> {
         let mut options = Options::new(self.config, self.id, self.data);
         options.insecure = self.insecure;
-        let _log = Log::start()?;
+        let log = Log::start()?;
         // A terminal that closes must not take the tasks with it.
         let (stops, _hangups) = (signals::stops()?, signals::hangups()?);
-        Ok(Node::start(options).await?.run(stops).await?)
+        // Asked now, it names the file that an upgrade will replace.
+        let installed = std::env::current_exe();
+        if Node::start(options).await?.run(stops).await? != Ending::Restart {
+            return Ok(());
+        }
+        drop(log);
+        // The pid stays, so a service manager sees no exit.
+        let again = |program: PathBuf| {
+            let mut arguments = std::env::args_os();
+            Command::new(program).arg0(arguments.next().unwrap_or_default()).args(arguments).exec()
+        };
+        let _ = installed.map(again);
+        anyhow::bail!("the node cannot start itself again: {}", rcode_files::describe(&again("/proc/self/exe".into())))
     }
 }

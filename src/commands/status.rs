@@ -63,12 +63,16 @@ fn node_json(node: &v1::NodeStatus) -> Value {
         json!({
             "id": task.id, "name": filled(&task.name), "state": task.state, "pid": task.pid, "restarts": task.restarts,
             "errors": task.errors, "pending": task.pending, "isolated": task.isolated, "last_error": filled(&task.last_error),
+            "phase": task.phase, "score": task.score, "mailbox": task.mailbox,
         })
+    });
+    let watchdogs = node.watchdogs.iter().map(|it| {
+        json!({"id": it.id, "watches": it.watches, "period_us": it.period_micros, "state": it.state, "pending": it.pending})
     });
     json!({
         "id": node.id, "app": node.app, "environment": node.environment, "cluster": node.cluster, "role": node.role, "epoch": node.epoch,
         "applet": node.applet.as_ref().map(|applet| &applet.name), "version": node.applet.as_ref().map(|applet| applet.version),
-        "tasks": tasks.collect::<Value>(), "problems": node.problems,
+        "tasks": tasks.collect::<Value>(), "watchdogs": watchdogs.collect::<Value>(), "problems": node.problems,
     })
 }
 
@@ -99,6 +103,7 @@ fn render(status: &v1::GetStatusResponse) -> String {
         ["APP", "CLUSTER", "NODE", "TASK", "NAME", "STATE", "PID", "RESTARTS", "ERRORS", "LAST ERROR"]
             .map(str::to_owned),
     ];
+    let mut watchdogs = vec![["APP", "CLUSTER", "NODE", "WATCHDOG", "WATCHES", "PERIOD", "STATE"].map(str::to_owned)];
     let mut notes = status.problems.clone();
     for (fleet, node) in status.nodes.iter().filter_map(|fleet| Some((fleet, fleet.status.as_ref()?))) {
         let (app, cluster, id) = (&node.app, &node.cluster, &node.id.to_string());
@@ -134,10 +139,20 @@ fn render(status: &v1::GetStatusResponse) -> String {
                     .map(|code| format!("task {} has error {code} pending, which no section has handled yet", task.id)),
             );
         }
+        for watchdog in &node.watchdogs {
+            let watches = or_dash(watchdog.watches.map(|task| task.to_string()));
+            let period =
+                humantime::format_duration(std::time::Duration::from_micros(watchdog.period_micros)).to_string();
+            watchdogs.push(
+                [app, cluster, id, &watchdog.id.to_string(), &watches, &period, &watchdog.state].map(String::clone),
+            );
+        }
         notes.extend(about.into_iter().map(|note| format!("{}: {note}", node_label(node))));
     }
     notes.extend(status.nodes.is_empty().then(|| "no node has connected".to_owned()));
     let notes = notes.iter().map(|note| format!("{}\n", printable(note))).collect();
-    let parts = [table(environments), table(nodes), table(tasks)].into_iter().filter(|table| table.lines().count() > 1);
+    let parts = [table(environments), table(nodes), table(tasks), table(watchdogs)]
+        .into_iter()
+        .filter(|table| table.lines().count() > 1);
     parts.chain([notes]).filter(|part| !part.is_empty()).collect::<Vec<_>>().join("\n")
 }

@@ -9,7 +9,8 @@ use serde::{Deserialize, Serialize};
 
 use crate::{
     applet::{AppletId, Refusal},
-    task::{Incarnation, Observation, Order},
+    deed::Deed,
+    task::{Incarnation, Observation, Order, OrderId},
     tom::Time,
 };
 
@@ -38,6 +39,9 @@ pub(crate) struct Head {
     /// Why RINT is due to run, if it is.
     pub(crate) wake: Option<String>,
     pub(crate) pause: Option<Pause>,
+    /// Oldest first.
+    #[serde(skip_serializing_if = "Vec::is_empty")]
+    pub(crate) chores: Vec<Chore>,
 }
 
 #[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
@@ -61,12 +65,12 @@ pub(crate) struct Proposal {
 pub(crate) struct Pause {
     pub(crate) seconds: u32,
     /// The wait begins when this step is done.
-    pub(crate) after: Option<StepRef>,
+    pub(crate) after: Option<Link>,
 }
 
 #[derive(Debug, Clone, Copy, Default, PartialEq, Eq, Serialize, Deserialize)]
 pub(crate) enum Presence {
-    /// Not seen yet. It may still be starting, so it has no error.
+    /// Not seen yet, or rebooting on an order. It may still be starting, so it has no error.
     #[default]
     Absent,
     Up,
@@ -83,6 +87,8 @@ pub(crate) struct NodeEntry {
     /// The number of its last request for a swap that was decided, and the refusal if there was one.
     pub(crate) served: u64,
     pub(crate) declined: Option<Refusal>,
+    /// It was told to reboot, so its leaving is no error.
+    pub(crate) rebooting: bool,
 }
 
 #[derive(Debug, Clone, Default, PartialEq, Serialize, Deserialize)]
@@ -96,16 +102,53 @@ pub(crate) struct TaskEntry {
     pub(crate) steps: VecDeque<Step>,
     /// The last observation that the record takes account of.
     pub(crate) seen: Option<Observation>,
+    pub(crate) kind: Kind,
+    /// A spare whose process is kept running while its record says that it waits.
+    pub(crate) standby: bool,
+    /// A spare that an action has started, and none has stopped since. No swap puts it on standby.
+    pub(crate) woken: bool,
 }
 
-pub(crate) type StepRef = (TaskId, u64);
+#[derive(Debug, Clone, Copy, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub(crate) enum Kind {
+    #[default]
+    Process,
+    /// The database knows its node only if it is `pinned` there.
+    Watchdog { pinned: bool },
+}
+
+/// Names a step of a plan.
+#[derive(Debug, Clone, Copy, PartialEq, Serialize, Deserialize)]
+pub(crate) enum Link {
+    Step(TaskId, u64),
+    Chore(OrderId),
+}
+
+/// A step that is a deed.
+#[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
+pub(crate) struct Chore {
+    pub(crate) id: OrderId,
+    pub(crate) deed: Deed,
+    pub(crate) after: Option<Link>,
+    /// The task of the next step of its plan.
+    pub(crate) then: Option<TaskId>,
+    pub(crate) given: Option<Charge>,
+}
+
+/// Who is to do a chore, and the revision of the ledger that first said so.
+#[derive(Debug, Clone, Copy, PartialEq, Serialize, Deserialize)]
+pub(crate) struct Charge {
+    pub(crate) node: NodeId,
+    pub(crate) incarnation: Incarnation,
+    pub(crate) revision: u64,
+}
 
 /// A start or stop. It waits for those before it on its task and in its plan, so no plan waits for a later one.
 #[derive(Debug, Clone, Copy, PartialEq, Serialize, Deserialize)]
 pub(crate) struct Step {
     pub(crate) number: u64,
     pub(crate) effect: Effect,
-    pub(crate) after: Option<StepRef>,
+    pub(crate) after: Option<Link>,
     /// The task of the next step of its plan.
     pub(crate) then: Option<TaskId>,
     /// It is the task's order now.
@@ -167,6 +210,26 @@ impl Ledger {
     /// Whether it has this very process of `node` as up.
     pub(crate) fn admits(&self, node: NodeId, incarnation: Incarnation) -> bool {
         self.is_up(node) && self.nodes[&node].incarnation == Some(incarnation)
+    }
+
+    /// Whether its own record says that it is isolated.
+    pub(super) fn is_flagged(&self, entity: Entity) -> bool {
+        match entity {
+            Entity::Task(task) => self.tasks.get(&task).is_some_and(|entry| entry.record.isolated()),
+            Entity::Node(node) => self.nodes.get(&node).is_some_and(|entry| entry.record.isolated()),
+        }
+    }
+
+    /// Whether it is isolated, or its node is.
+    pub(crate) fn is_isolated(&self, task: TaskId) -> bool {
+        let entry = self.tasks.get(&task);
+        entry
+            .is_some_and(|entry| entry.record.isolated() || entry.host.is_some_and(|host| self.is_flagged(host.into())))
+    }
+
+    /// An id for what the next change puts in.
+    pub(super) fn next_id(&self) -> OrderId {
+        OrderId { epoch: self.version.epoch.nonce, revision: self.version.revision + 1 }
     }
 
     pub(super) fn hosted_on(&self, node: NodeId) -> Vec<TaskId> {
@@ -235,7 +298,7 @@ impl Ledger {
     }
 
     pub(crate) fn apply(&mut self, delta: Delta, now: Time) {
-        let run = |entry: &TaskEntry| entry.seen.as_ref().map(|seen| (seen.run, seen.good_seconds));
+        let run = |entry: &TaskEntry| entry.seen.as_ref().map(|seen| (seen.run, seen.good));
         for (task, entry) in &delta.tasks {
             if self.tasks.get(task).map(run) != Some(run(entry)) {
                 self.seen_at.insert(*task, now);

@@ -7,7 +7,7 @@ use serde::{Deserialize, Serialize};
 use super::ledger::{Delta, Epoch, Version};
 use crate::{
     applet::{AppletId, Refusal},
-    task::{Incarnation, Observation},
+    task::{Incarnation, Observation, OrderId},
     tom::Time,
 };
 
@@ -102,6 +102,9 @@ pub(crate) struct Report {
     /// Its tasks, and whether each starts by itself.
     pub(crate) roster: Option<Vec<(TaskId, bool)>>,
     pub(crate) observations: Vec<(TaskId, Observation)>,
+    /// The chores that it has done.
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    pub(crate) done: Vec<OrderId>,
     /// Every task that the ledger wants off is off.
     pub(crate) aligned: bool,
     pub(crate) rank: Rank,

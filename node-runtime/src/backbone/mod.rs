@@ -2,11 +2,12 @@
 //! `docs/backbone.md` describes the protocol.
 //!
 //! - `station` is what every role has, with `contacts` (who hears whom), `ledger` and `holdings` (its applets).
-//! - `election`, `assistant` and `manager` are the roles, linked by `succession`. An acting manager has a `reign`, with `followers`,
-//!   `recovery` (the database and RINT), `plans` and `swap`.
+//! - `election`, `assistant` and `manager` are the roles, linked by `succession`. An acting manager has a `reign`, with
+//!   `followers`, `recovery` (the database and RINT), `plans` with their `chores`, and `swap`.
 //! - `message` and `timer` list all that it sends and waits for.
 
 mod assistant;
+mod chores;
 mod contacts;
 mod election;
 mod followers;
@@ -42,8 +43,9 @@ use self::{
 };
 use crate::{
     applet::{Refusal, Standing, Verified},
+    deed::Deed,
     layout::Layout,
-    task::{Incarnation, Observation, Order},
+    task::{Incarnation, Observation, Order, OrderId},
     tom::Time,
 };
 
@@ -54,7 +56,7 @@ pub(crate) struct Seed {
     pub(crate) layout: Arc<Layout>,
     pub(crate) ledger: Ledger,
     pub(crate) standing: Standing,
-    /// One for each task of the node.
+    /// One for each task of the node, and for each watchdog that has had something to say.
     pub(crate) observations: Vec<(TaskId, Observation)>,
 }
 
@@ -66,6 +68,8 @@ pub(crate) enum Input {
     /// A running peer's cluster file lacks this node.
     NotListed,
     Observed(TaskId, Observation),
+    /// An [`Output::Chore`] is done.
+    Done(OrderId),
     /// The host has forgotten its orders.
     Reorder,
     /// The broker has assigned this applet. An [`Output::Answer`] follows, unless another is assigned first.
@@ -81,6 +85,8 @@ pub(crate) enum Output {
     /// Hand the message to this neighbour.
     Send(NodeId, Envelope),
     Orders(Vec<(TaskId, Order)>),
+    /// Do this, unless it is done or under way.
+    Chore(OrderId, Deed),
     /// In majority mode: until when tasks may run, and whether any may be started.
     Lease {
         until: Time,
@@ -168,6 +174,12 @@ impl Backbone {
             }
             (Input::Observed(task, observation), role) => {
                 station.observe(task, observation);
+                if let Role::Assistant(assistant) = role {
+                    assistant.has_news = true;
+                }
+            }
+            (Input::Done(chore), role) => {
+                station.chores.insert(chore, true);
                 if let Role::Assistant(assistant) = role {
                     assistant.has_news = true;
                 }

@@ -5,8 +5,8 @@
 
 use rcode_ariel::{Effect, TaskId};
 
-use super::ledger::{Ledger, Step, StepRef};
-use crate::task::{Goal, Order, OrderId};
+use super::ledger::{Ledger, Link, Step};
+use crate::task::{Goal, Order};
 
 /// With this many steps waiting on one task, RINT waits too.
 pub(super) const CONGESTED: usize = 32;
@@ -14,7 +14,7 @@ pub(super) const CONGESTED: usize = 32;
 const LONGEST: usize = 128;
 
 /// Adds a step after `previous` in its plan. Returns what the next step of the plan must wait for.
-pub(super) fn append(ledger: &mut Ledger, task: TaskId, effect: Effect, previous: Option<StepRef>) -> Option<StepRef> {
+pub(super) fn append(ledger: &mut Ledger, task: TaskId, effect: Effect, previous: Option<Link>) -> Option<Link> {
     let number = ledger.version().revision;
     let steps = &mut ledger.task_mut(task).steps;
     if let Some(last) = steps.get_mut(LONGEST - 1) {
@@ -22,20 +22,30 @@ pub(super) fn append(ledger: &mut Ledger, task: TaskId, effect: Effect, previous
         return previous;
     }
     steps.push_back(Step { number, effect, after: previous, then: None, ordered: false });
-    if let Some((earlier, number)) = previous {
-        ledger
-            .task_mut(earlier)
-            .steps
-            .iter_mut()
-            .filter(|step| step.number == number)
-            .for_each(|step| step.then = Some(task));
+    match previous {
+        Some(Link::Step(earlier, number)) => {
+            let steps = ledger.task_mut(earlier).steps.iter_mut();
+            steps.filter(|step| step.number == number).for_each(|step| step.then = Some(task));
+        }
+        Some(Link::Chore(id)) => {
+            ledger
+                .head_mut()
+                .chores
+                .iter_mut()
+                .filter(|chore| chore.id == id)
+                .for_each(|chore| chore.then = Some(task));
+        }
+        None => {}
     }
-    Some((task, number))
+    Some(Link::Step(task, number))
 }
 
-pub(super) fn is_done(ledger: &Ledger, step: Option<StepRef>) -> bool {
-    step.is_none_or(|(task, number)| {
-        ledger.tasks().get(&task).is_none_or(|entry| entry.steps.iter().all(|step| step.number != number))
+pub(super) fn is_done(ledger: &Ledger, step: Option<Link>) -> bool {
+    step.is_none_or(|step| match step {
+        Link::Step(task, number) => {
+            ledger.tasks().get(&task).is_none_or(|entry| entry.steps.iter().all(|step| step.number != number))
+        }
+        Link::Chore(id) => ledger.head().chores.iter().all(|chore| chore.id != id),
     })
 }
 
@@ -65,7 +75,5 @@ pub(super) fn advance(ledger: &mut Ledger, mut tasks: Vec<TaskId>) {
 }
 
 pub(super) fn order(ledger: &mut Ledger, task: TaskId, goal: Goal) {
-    let version = ledger.version();
-    ledger.task_mut(task).order =
-        Order { id: OrderId { epoch: version.epoch.nonce, revision: version.revision + 1 }, goal };
+    ledger.task_mut(task).order = Order { id: ledger.next_id(), goal };
 }

@@ -5,10 +5,11 @@ use std::{collections::BTreeSet, time::Duration};
 use rcode_ariel::NodeId;
 
 use super::{
+    chores,
     followers::Followers,
     ledger::{Epoch, Presence},
     message::{Body, Lead, Report},
-    recovery::Recovery,
+    recovery::{Loss, Recovery},
     station::Station,
     succession::Vacancy,
     swap,
@@ -53,7 +54,7 @@ impl Reign {
         for node in station.ledger.nodes().keys().copied().filter(|node| *node != me).collect::<Vec<_>>() {
             let follows = followers.0.contains_key(&node);
             if !follows && vacancy == Vacancy::Departed(node) {
-                reign.bury(station, node, "it was shut down");
+                reign.bury(station, node, Loss::ShutDown);
             } else if !follows && (vacancy == Vacancy::Lost(node) || station.layout.lease.is_some()) {
                 reign.give_up_on(station, node, station.now);
             } else if follows || station.ledger.is_up(node) {
@@ -116,8 +117,8 @@ impl Reign {
     fn absorb(&mut self, station: &mut Station, node: NodeId, incarnation: Incarnation, report: Report) -> Option<u64> {
         let joins = !station.ledger.admits(node, incarnation);
         let before = station.ledger.nodes().get(&node).and_then(|entry| entry.incarnation);
-        let returns =
-            joins && station.ledger.nodes().get(&node).is_some_and(|entry| entry.presence != Presence::Absent);
+        let is_down = station.ledger.nodes().get(&node).is_some_and(|entry| entry.presence == Presence::Down);
+        let returns = joins && (is_down || before.is_some());
         if joins {
             self.applets.remove(&node);
             self.recovery.node_up(station, node, incarnation, &report.roster?);
@@ -135,6 +136,7 @@ impl Reign {
         for (task, observation) in report.observations {
             self.recovery.observe(station, node, task, observation);
         }
+        report.done.into_iter().for_each(|chore| chores::finish(station, chore));
         if returns {
             station.once(Timer::Probation(node), PROBATION);
             self.recovery.wake(station, format!("the return of {node}"));
@@ -160,7 +162,7 @@ impl Reign {
             _ if !station.ledger.is_up(node) => {}
             Some(Body::Bye) => {
                 followers.0.remove(&node);
-                self.bury(station, node, "it was shut down");
+                self.bury(station, node, Loss::ShutDown);
             }
             Some(_) => {
                 station.warn(format!("the backbone of node {} hung and is being revived; its tasks run on", node.0));
@@ -185,7 +187,7 @@ impl Reign {
                 self.leased_since = None
             }
             Timer::Fenced(node) if station.ledger.is_up(node) => {
-                self.bury(station, node, "it is silent, and its lease has run out")
+                self.bury(station, node, Loss::Silence("it is silent, and its lease has run out"))
             }
             Timer::Fenced(node) => drop(self.unsettled.remove(&node)),
             Timer::Join => {
@@ -193,9 +195,10 @@ impl Reign {
                 for node in
                     absent.map(|(node, _)| *node).filter(|node| !followers.0.contains_key(node)).collect::<Vec<_>>()
                 {
-                    self.recovery.node_down(station, node, "it did not join within `join_timeout`");
+                    self.recovery.node_down(station, node, Loss::Silence("it did not join within `join_timeout`"));
                 }
             }
+            Timer::Rebooting(node) => station.ledger.node_mut(node).rebooting = false,
             Timer::Pause => self.recovery.run(station, "the end of a pause", true),
             Timer::Stranded if station.holdings.standing().applet.is_some() => {
                 station.warn("the cluster's applet cannot be had on this node; its own takes over".to_owned());
@@ -211,7 +214,7 @@ impl Reign {
         match station.layout.lease {
             // A quarter more is for the kill to take effect, and for clocks that run at different speeds.
             Some(lease) => station.once(Timer::Fenced(node), (heard + lease * 5 / 4) - station.now),
-            None if station.ledger.is_up(node) => self.bury(station, node, "it is silent"),
+            None if station.ledger.is_up(node) => self.bury(station, node, Loss::Silence("it is silent")),
             None => {}
         }
     }
@@ -231,13 +234,13 @@ impl Reign {
     }
 
     /// A node's tasks are known, or taken, to be dead.
-    fn bury(&mut self, station: &mut Station, node: NodeId, why: &str) {
+    fn bury(&mut self, station: &mut Station, node: NodeId, loss: Loss) {
         station
             .tom
             .delete_all(|timer| [Timer::TaiaRecv(node), Timer::Teif(node), Timer::Fenced(node)].contains(&timer));
         self.unsettled.remove(&node);
         self.applets.remove(&node);
-        self.recovery.node_down(station, node, why);
+        self.recovery.node_down(station, node, loss);
     }
 
     /// Does all that has become possible. Returns the followers that should hear of it now.

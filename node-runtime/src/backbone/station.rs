@@ -19,7 +19,7 @@ use super::{
 use crate::{
     applet::Standing,
     layout::Layout,
-    task::{Goal, Incarnation, Observation, Order},
+    task::{Goal, Incarnation, Observation, Order, OrderId},
     tom::{Time, Tom},
 };
 
@@ -43,6 +43,8 @@ pub(super) struct Station {
     unreported: BTreeSet<TaskId>,
     /// Own tasks whose order the host may lack.
     undelivered: BTreeSet<TaskId>,
+    /// The chores that it has handed on, and whether each is done.
+    pub(super) chores: BTreeMap<OrderId, bool>,
     /// How far the copy of the ledger outside the backbone has been brought.
     mirrored: Version,
     lease: Option<(Time, bool)>,
@@ -71,6 +73,7 @@ impl Station {
             observations: observations.into_iter().collect(),
             unreported: BTreeSet::new(),
             undelivered: BTreeSet::new(),
+            chores: BTreeMap::new(),
             mirrored: ledger.version(),
             lease: None,
             ledger,
@@ -195,14 +198,16 @@ impl Station {
             let entry = ledger.tasks().get(task).filter(|entry| entry.host == Some(me));
             !admitted || entry.is_some_and(|entry| entry.seen.as_ref().is_none_or(news))
         });
+        self.chores.retain(|id, _| ledger.head().chores.iter().any(|chore| chore.id == *id));
         let obeys = |(task, observation): (&TaskId, &Observation)| {
             let order = self.order(*task);
-            order.goal != Goal::Off || observation.done == Some(order.id)
+            order.goal != Goal::Off || observation.done == Some(order.id) || !self.layout.tasks.contains_key(task)
         };
         Report {
             roster: (!admitted)
                 .then(|| self.layout.hosted_on(me).map(|(task, placement)| (task, placement.autostart)).collect()),
             observations: self.unreported.iter().map(|task| (*task, observations[task].clone())).collect(),
+            done: self.chores.iter().filter(|(_, is_done)| **is_done).map(|(id, _)| *id).collect(),
             aligned: asked && admitted && observations.iter().all(obeys),
             rank: self.rank(),
             applets: self.holdings.report(),
@@ -220,7 +225,7 @@ impl Station {
         }
     }
 
-    /// Gives the host the orders that are replicated up to revision `safe`.
+    /// Hands on the orders and chores that are replicated up to revision `safe`.
     ///
     /// None before the ledger has this process as up: until then it may not hold what was decided in its absence.
     pub(super) fn deliver(&mut self, safe: u64) {
@@ -231,6 +236,13 @@ impl Station {
                 self.undelivered.remove(task);
             }
             self.outputs.extend((!orders.is_empty()).then_some(Output::Orders(orders)));
+            for chore in &self.ledger.head().chores {
+                let own = chore.given.filter(|given| (given.node, given.incarnation) == (self.me, self.incarnation));
+                if own.is_some_and(|given| given.revision <= safe) && !self.chores.contains_key(&chore.id) {
+                    self.chores.insert(chore.id, false);
+                    self.outputs.push(Output::Chore(chore.id, chore.deed.clone()));
+                }
+            }
         }
     }
 }

@@ -32,8 +32,10 @@ pub(super) enum Timer {
     ReplyDb,
     /// A new manager has not found its majority after all.
     Abandon,
-    /// Nodes that were never seen now count as down.
+    /// Nodes that were never seen, or are not back from a reboot, now count as down.
     Join,
+    /// A node that was told to reboot has not done so; if it leaves now, that is a fault.
+    Rebooting(NodeId),
     /// A node that came back has been up long enough to be handed the management.
     Probation(NodeId),
     /// A manager that handed over and was elected again may try once more.

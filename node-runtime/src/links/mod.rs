@@ -1,7 +1,8 @@
 //! The links between nodes. Each node dials every other and sends on that connection, so there is no tie to break.
 //!
-//! A link promises nothing: what cannot be sent is dropped, and the backbone repeats what matters.
+//! A link promises nothing: what cannot be sent is dropped, and the backbone or the courier repeats what matters.
 
+mod freight;
 mod noise;
 
 use std::{
@@ -26,10 +27,11 @@ use crate::{
     backbone::{Input, message::Envelope},
     layout::Layout,
     problems::{Problems, Topic},
+    toolset::{self, Packet},
 };
 
 /// The version of the messages between nodes.
-const PROTOCOL: u32 = 1;
+const PROTOCOL: u32 = 2;
 const QUEUED: usize = 256;
 /// Connections that may be shaking hands at once. One more ends the oldest.
 const UNPROVEN: usize = 256;
@@ -52,14 +54,17 @@ pub(crate) struct Greeting {
     /// All the nodes of its cluster file.
     nodes: BTreeSet<NodeId>,
     lease: Option<Duration>,
+    /// The connection that it has dialled is for the toolset.
+    #[serde(default)]
+    freight: bool,
 }
 
 impl Greeting {
     pub(crate) fn new(app: String, node: NodeId, layout: &Layout) -> Self {
-        Self { protocol: PROTOCOL, app, node, nodes: layout.nodes.clone(), lease: layout.lease }
+        Self { protocol: PROTOCOL, app, node, nodes: layout.nodes.clone(), lease: layout.lease, freight: false }
     }
 
-    fn check(&self, theirs: Option<Self>) -> io::Result<NodeId> {
+    fn check(&self, theirs: Option<Self>) -> io::Result<Self> {
         let problem = match theirs {
             Some(theirs) if theirs.protocol == PROTOCOL && theirs.app != self.app => {
                 format!("it runs app `{}`; give each cluster a secret of its own", theirs.app)
@@ -73,7 +78,7 @@ impl Greeting {
                     "its cluster file lacks this node; restart it with one that has it",
                 ));
             }
-            Some(theirs) if theirs.protocol == PROTOCOL => return Ok(theirs.node),
+            Some(theirs) if theirs.protocol == PROTOCOL => return Ok(theirs),
             _ => "it speaks another version of the protocol; upgrade the older node".to_owned(),
         };
         Err(io::Error::new(io::ErrorKind::InvalidData, problem))
@@ -85,6 +90,7 @@ struct Shared {
     greeting: Greeting,
     peers: BTreeMap<NodeId, Peer>,
     inputs: mpsc::Sender<Input>,
+    packets: mpsc::Sender<toolset::Input>,
     problems: Problems,
     /// When a refused connection was last logged, and how many have not been since.
     refused: Mutex<(Option<Instant>, u64)>,
@@ -94,12 +100,13 @@ struct Shared {
 struct Peer {
     /// It has dialled us, so dialling it is worth a try now.
     called: Notify,
-    /// Ends its earlier connection to us.
-    replaced: watch::Sender<()>,
+    /// Ends its earlier connection to us: the backbone's, and the toolset's.
+    replaced: [watch::Sender<()>; 2],
 }
 
 pub(crate) struct Links {
     queues: BTreeMap<NodeId, mpsc::Sender<Envelope>>,
+    freight: BTreeMap<NodeId, mpsc::Sender<Packet>>,
     dialers: JoinSet<()>,
     listener: AbortHandle,
 }
@@ -110,28 +117,35 @@ impl Links {
         addresses: &BTreeMap<NodeId, String>,
         key: [u8; 32],
         greeting: Greeting,
-        inputs: mpsc::Sender<Input>,
+        (inputs, packets): (mpsc::Sender<Input>, mpsc::Sender<toolset::Input>),
         problems: Problems,
     ) -> Self {
         let others: Vec<_> = addresses.iter().filter(|(node, _)| **node != greeting.node).collect();
         let peers = others.iter().map(|(node, _)| (**node, Peer::default())).collect();
-        let shared = Arc::new(Shared { key, greeting, peers, inputs, problems, refused: Mutex::default() });
-        let (mut queues, mut dialers) = (BTreeMap::new(), JoinSet::new());
+        let shared = Arc::new(Shared { key, greeting, peers, inputs, packets, problems, refused: Mutex::default() });
+        let (mut queues, mut freight, mut dialers) = (BTreeMap::new(), BTreeMap::new(), JoinSet::new());
         for (node, address) in others {
             let (sender, queue) = mpsc::channel(QUEUED);
             queues.insert(*node, sender);
             dialers.spawn(Arc::clone(&shared).dial(*node, address.clone(), queue));
+            let (sender, queue) = mpsc::channel(2 * QUEUED);
+            freight.insert(*node, sender);
+            dialers.spawn(Arc::clone(&shared).haul(*node, address.clone(), queue));
         }
-        Self { queues, dialers, listener: tokio::spawn(shared.listen(listener)).abort_handle() }
+        Self { queues, freight, dialers, listener: tokio::spawn(shared.listen(listener)).abort_handle() }
     }
 
     pub(crate) fn send(&self, to: NodeId, envelope: Envelope) {
         let _ = self.queues.get(&to).map(|queue| queue.try_send(envelope));
     }
 
+    pub(crate) fn send_packet(&self, to: NodeId, packet: Packet) {
+        let _ = self.freight.get(&to).map(|queue| queue.try_send(packet));
+    }
+
     /// Gives what is queued a moment to leave.
     pub(crate) async fn close(self) {
-        drop(self.queues);
+        drop((self.queues, self.freight));
         let _ = timeout(Duration::from_millis(200), self.dialers.join_all()).await;
         self.listener.abort();
     }
@@ -141,7 +155,7 @@ impl Shared {
     async fn dial(self: Arc<Self>, node: NodeId, address: String, mut queue: mpsc::Receiver<Envelope>) {
         let mut wait = REDIAL.0;
         while !queue.is_closed() {
-            match self.connect(node, &address).await {
+            match self.connect(node, &address, false).await {
                 Ok(mut stream) => {
                     self.problems.set(Topic::Peer(node), None);
                     let began = Instant::now();
@@ -179,13 +193,13 @@ impl Shared {
         }
     }
 
-    async fn connect(&self, node: NodeId, address: &str) -> io::Result<Stream> {
+    async fn connect(&self, node: NodeId, address: &str, freight: bool) -> io::Result<Stream> {
         let silent = |_| io::Error::new(io::ErrorKind::TimedOut, "it does not answer");
         let socket = timeout(DIAL_TIMEOUT, TcpStream::connect(address)).await.map_err(silent)??;
         socket.set_nodelay(true)?;
         rustix::net::sockopt::set_tcp_user_timeout(&socket, STALLED.as_millis() as u32)?;
         let (stream, answerer) =
-            timeout(HANDSHAKE_TIMEOUT, self.greet(socket, true)).await.map_err(silent)?.map_err(|error| {
+            timeout(HANDSHAKE_TIMEOUT, self.greet(socket, true, freight)).await.map_err(silent)?.map_err(|error| {
                 let hung_up = error.kind() == io::ErrorKind::UnexpectedEof;
                 if hung_up {
                     io::Error::other("it hung up in the handshake; do both have the same secret_file?")
@@ -193,17 +207,17 @@ impl Shared {
                     error
                 }
             })?;
-        if answerer != node {
-            return Err(io::Error::other(format!("node {} answers there; correct the cluster file", answerer.0)));
+        if answerer.node != node {
+            return Err(io::Error::other(format!("node {} answers there; correct the cluster file", answerer.node.0)));
         }
         Ok(stream)
     }
 
-    async fn greet(&self, socket: TcpStream, dialled: bool) -> io::Result<(Stream, NodeId)> {
+    async fn greet(&self, socket: TcpStream, dialled: bool, freight: bool) -> io::Result<(Stream, Greeting)> {
         let mut stream = Stream::open(socket, &self.key, dialled).await?;
-        stream.send(&self.greeting).await?;
-        let node = self.greeting.check(stream.receive(4096).await?)?;
-        Ok((stream, node))
+        stream.send(&Greeting { freight, ..self.greeting.clone() }).await?;
+        let theirs = self.greeting.check(stream.receive(4096).await?)?;
+        Ok((stream, theirs))
     }
 
     async fn listen(self: Arc<Self>, listener: TcpListener) {
@@ -219,14 +233,14 @@ impl Shared {
             let shared = Arc::clone(&self);
             let admit = async move {
                 let _ = socket.set_nodelay(true);
-                match timeout(HANDSHAKE_TIMEOUT, shared.greet(socket, false))
+                match timeout(HANDSHAKE_TIMEOUT, shared.greet(socket, false, false))
                     .await
                     .unwrap_or_else(|_| Err(io::Error::other("it said nothing")))
                 {
-                    Ok((stream, node)) if shared.peers.contains_key(&node) => {
-                        drop(tokio::spawn(shared.read(stream, node, from)))
+                    Ok((stream, Greeting { node, freight, .. })) if shared.peers.contains_key(&node) => {
+                        drop(tokio::spawn(shared.read(stream, node, freight, from)))
                     }
-                    Ok((_, node)) => shared.refuse(
+                    Ok((_, Greeting { node, .. })) => shared.refuse(
                         from,
                         &format!("it says that it is node {}, which is no peer in this cluster file", node.0),
                     ),
@@ -237,16 +251,23 @@ impl Shared {
         }
     }
 
-    async fn read(self: Arc<Self>, mut stream: Stream, node: NodeId, from: std::net::SocketAddr) {
+    async fn read(self: Arc<Self>, mut stream: Stream, node: NodeId, freight: bool, from: std::net::SocketAddr) {
         let peer = &self.peers[&node];
-        peer.replaced.send_replace(());
-        let mut replaced = peer.replaced.subscribe();
+        peer.replaced[usize::from(freight)].send_replace(());
+        let mut replaced = peer.replaced[usize::from(freight)].subscribe();
         peer.called.notify_one();
         loop {
-            match tokio::select! { next = stream.receive(MAX_MESSAGE_BYTES) => next, _ = replaced.changed() => return }
-            {
-                Ok(Some(envelope)) => drop(self.inputs.send(Input::Message(envelope)).await),
-                Ok(None) => self.refuse(from, "this release cannot read one of its messages"),
+            let take_in = async {
+                if freight {
+                    return self.unload(&mut stream, MAX_MESSAGE_BYTES).await;
+                }
+                let Some(envelope) = stream.receive(MAX_MESSAGE_BYTES).await? else { return Ok(false) };
+                let _ = self.inputs.send(Input::Message(envelope)).await;
+                Ok(true)
+            };
+            match tokio::select! { next = take_in => next, _ = replaced.changed() => return } {
+                Ok(true) => {}
+                Ok(false) => self.refuse(from, "this release cannot read one of its messages"),
                 Err(error) if error.kind() == io::ErrorKind::InvalidData => {
                     return self.refuse(from, &describe(&error));
                 }

@@ -48,14 +48,17 @@ impl Stream {
         Ok(Self { socket, cipher: handshake.into_transport_mode().map_err(foreign)? })
     }
 
-    /// A message is JSON in frames of up to 64 KiB, each after its length. The first that is not full ends it.
     pub(super) async fn send(&mut self, message: &impl Serialize) -> io::Result<()> {
+        self.send_bytes(&serde_json::to_vec(message)?).await
+    }
+
+    /// A message goes in frames of up to 64 KiB, each after its length. The first that is not full ends it.
+    pub(super) async fn send_bytes(&mut self, message: &[u8]) -> io::Result<()> {
         const PLAIN: usize = FRAME_BYTES - TAG_BYTES;
-        let json = serde_json::to_vec(message)?;
-        if json.len() > MAX_MESSAGE_BYTES {
+        if message.len() > MAX_MESSAGE_BYTES {
             return Err(invalid("a message is larger than 32 MiB"));
         }
-        for part in json.chunks(PLAIN).chain(json.len().is_multiple_of(PLAIN).then_some(&[][..])) {
+        for part in message.chunks(PLAIN).chain(message.len().is_multiple_of(PLAIN).then_some(&[][..])) {
             let mut frame = vec![0; 2 + part.len() + TAG_BYTES];
             let len =
                 self.cipher.write_message(part, &mut frame[2..]).map_err(|_| invalid("a frame cannot be sealed"))?;
@@ -67,22 +70,26 @@ impl Stream {
 
     /// The next message, of at most `limit` bytes; none if this release cannot read it.
     pub(super) async fn receive<T: DeserializeOwned>(&mut self, limit: usize) -> io::Result<Option<T>> {
-        let mut json = Vec::new();
+        Ok(serde_json::from_slice(&self.receive_bytes(limit).await?).ok())
+    }
+
+    pub(super) async fn receive_bytes(&mut self, limit: usize) -> io::Result<Vec<u8>> {
+        let mut message = Vec::new();
         loop {
             let mut frame = vec![0; usize::from(self.socket.read_u16().await?)];
-            let start = json.len();
+            let start = message.len();
             if start + frame.len() > limit + TAG_BYTES {
                 return Err(invalid("it sent a message that is too large"));
             }
             self.socket.read_exact(&mut frame).await?;
-            json.resize(start + frame.len(), 0);
+            message.resize(start + frame.len(), 0);
             let len = self
                 .cipher
-                .read_message(&frame, &mut json[start..])
+                .read_message(&frame, &mut message[start..])
                 .map_err(|_| invalid("it sent a forged or replayed message"))?;
-            json.truncate(start + len);
+            message.truncate(start + len);
             if frame.len() < FRAME_BYTES {
-                return Ok(serde_json::from_slice(&json).ok());
+                return Ok(message);
             }
         }
     }

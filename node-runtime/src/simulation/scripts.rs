@@ -26,10 +26,8 @@ pub(super) fn plain(node: NodeId) -> TaskId {
 
 pub(super) fn layout(nodes: u32, majority: bool) -> Layout {
     let at = |node: u32, autostart| Placement {
-        node: NodeId(node % nodes),
         autostart,
-        oneshot: false,
-        stop_grace: Duration::from_millis(300),
+        ..Placement::plain(NodeId(node % nodes), Duration::from_millis(300))
     };
     let special = [
         (PAIR[0], at(0, true)),
@@ -43,6 +41,7 @@ pub(super) fn layout(nodes: u32, majority: bool) -> Layout {
         tasks: special.into_iter().chain((0..nodes).map(|node| (plain(NodeId(node)), at(node, true)))).collect(),
         lease: majority.then_some(Duration::from_secs(2)),
         join_timeout: Duration::from_secs(60),
+        ..Layout::default()
     }
 }
 

@@ -348,6 +348,8 @@ impl World {
             }
             Effect::Backbone(input) => inputs.push(input),
             Effect::Revive(seed) => (node.backbone, node.hung) = (Backbone::new(*seed, now), false),
+            Effect::Start(task, ..) => self.keep(id, task, Command::Start),
+            Effect::Tool(_) => {}
             Effect::Keeper(task, command) => self.keep(id, task, command),
             Effect::Send(to, mut envelope) => {
                 if self.random.u8(..100) == 0 {

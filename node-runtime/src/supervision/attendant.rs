@@ -9,7 +9,7 @@ use std::{
     time::{Duration, Instant},
 };
 
-use rcode_ariel::{NodeId, TaskId, code};
+use rcode_ariel::{TaskId, code};
 use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
 use tokio::{
     io::{AsyncBufReadExt, AsyncWriteExt, BufReader, Lines},
@@ -19,19 +19,25 @@ use tokio::{
 };
 
 use super::{
-    Charge, Program,
+    Charge, Family, Instruction, Program, Wiring,
     host::{Command, Event},
     nursery::Nursery,
-    output, processes,
+    output, pass, processes,
 };
 use crate::task::Failure;
 
 /// How long the keepers of an earlier node get to clear their tasks.
 const EARLIER_KEEPERS: Duration = Duration::from_secs(5);
 
+/// A start has its wiring, unless that could not be made.
+type Order = (Command, io::Result<Option<Wiring>>);
+
 pub(crate) struct Supervisor {
     /// A task has a few commands under way at most, since each waits for an event.
-    commands: BTreeMap<TaskId, mpsc::UnboundedSender<Command>>,
+    commands: BTreeMap<TaskId, mpsc::UnboundedSender<Order>>,
+    logs: BTreeMap<TaskId, mpsc::Sender<Vec<u8>>>,
+    family: Family,
+    limit: Rlimit,
     attendants: JoinSet<()>,
     nursery: Arc<Mutex<Nursery>>,
     relayed: oneshot::Receiver<()>,
@@ -40,8 +46,8 @@ pub(crate) struct Supervisor {
 impl Supervisor {
     /// Checks that a node with this many tasks and nodes can have the descriptors that it needs.
     pub(crate) fn check_open_files(tasks: usize, nodes: usize) -> Result<(), String> {
-        // A task has a socket and both ends of a pipe, and a peer two connections.
-        let needed = (3 * tasks + 2 * nodes + 64) as u64;
+        // A task has two sockets and four ends of pipes, and two more if it uses the SDK; a peer has four connections.
+        let needed = (8 * tasks + 4 * nodes + 64) as u64;
         match getrlimit(Resource::Nofile).maximum {
             Some(limit) if limit < needed => Err(format!(
                 "this node needs {needed} open files for its {tasks} tasks, and may have {limit}; raise the hard limit (`ulimit -Hn`, LimitNOFILE)"
@@ -54,7 +60,6 @@ impl Supervisor {
     ///
     /// `owner` tells this data folder's processes from all others, and `lock` is the file that its keepers hold.
     pub(crate) fn start(
-        node: NodeId,
         programs: BTreeMap<TaskId, Program>,
         owner: &str,
         lock: File,
@@ -77,36 +82,62 @@ impl Supervisor {
         let _ = setrlimit(Resource::Nofile, Rlimit { current: limit.maximum, ..limit });
         let nursery = Arc::new(Mutex::new(Nursery::new(lock)));
         let (mut commands, mut attendants, mut sources) = (BTreeMap::new(), JoinSet::new(), Vec::new());
+        let (mut logs, family) = (BTreeMap::new(), Family::default());
         for (task, mut program) in programs {
             let owner = format!("{owner}/{}/", task.0);
-            let marks = [
-                ("RCODE_TASK_ID", task.0.to_string()),
-                ("RCODE_NODE_ID", node.0.to_string()),
-                (processes::MARK, owner.clone()),
-            ];
-            program.env.extend(marks.map(|(name, value)| (name.to_owned(), value)));
+            program.env.insert(processes::MARK.to_owned(), owner.clone());
             let ((pipe, output), run_ended) = (io::pipe()?, Arc::new(Notify::new()));
-            sources.push(output::Source { task, pipe, run_ended: Arc::clone(&run_ended) });
+            let (log, printed) = mpsc::channel(1);
+            logs.insert(task, log);
+            sources.push(output::Source { task, pipe, printed, run_ended: Arc::clone(&run_ended) });
             let (sender, receiver) = mpsc::unbounded_channel();
             commands.insert(task, sender);
             let (charge, nursery, events) =
                 (Charge { program, open_files: limit.current }, Arc::clone(&nursery), events.clone());
             attendants.spawn(
-                Attendant { task, charge, owner, output, run_ended, nursery, events, busy: false }.attend(receiver),
+                Attendant {
+                    task,
+                    charge,
+                    owner,
+                    output,
+                    run_ended,
+                    nursery,
+                    family: family.clone(),
+                    events,
+                    busy: false,
+                }
+                .attend(receiver),
             );
         }
-        Ok(Self { commands, attendants, nursery, relayed: output::relay(sources)? })
+        Ok(Self { commands, logs, family, limit, attendants, nursery, relayed: output::relay(sources)? })
     }
 
-    pub(crate) fn command(&self, task: TaskId, command: Command) {
-        let _ = self.commands.get(&task).map(|sender| sender.send(command));
+    pub(crate) fn command(&self, task: TaskId, command: Command, wiring: io::Result<Option<Wiring>>) {
+        let _ = self.commands.get(&task).map(|sender| sender.send((command, wiring)));
+    }
+
+    /// Takes what a task prints, for the log.
+    pub(crate) fn log(&self, task: TaskId) -> mpsc::Sender<Vec<u8>> {
+        self.logs.get(&task).cloned().unwrap_or_else(|| mpsc::channel(1).0)
+    }
+
+    pub(crate) fn family(&self) -> Family {
+        self.family.clone()
+    }
+
+    /// The soft limit on open files that the node was started with.
+    pub(crate) fn open_files(&self) -> Option<u64> {
+        self.limit.current
     }
 
     /// Ends the keepers, and waits a moment for the tasks' last output.
     pub(crate) async fn close(mut self) {
         self.attendants.shutdown().await;
         self.nursery.lock().await.close().await;
+        drop(self.logs);
         let _ = tokio::time::timeout(Duration::from_secs(1), self.relayed).await;
+        // A node that restarts passes it on to its tasks.
+        let _ = setrlimit(Resource::Nofile, self.limit);
     }
 }
 
@@ -119,13 +150,14 @@ struct Attendant {
     output: PipeWriter,
     run_ended: Arc<Notify>,
     nursery: Arc<Mutex<Nursery>>,
+    family: Family,
     events: mpsc::Sender<(TaskId, Event)>,
     /// A run was asked for, and is not cleared.
     busy: bool,
 }
 
 impl Attendant {
-    async fn attend(mut self, mut commands: mpsc::UnboundedReceiver<Command>) {
+    async fn attend(mut self, mut commands: mpsc::UnboundedReceiver<Order>) {
         // Made beforehand, so that a spare starts as quickly as a restart.
         let mut keeper = self.new_keeper().await.ok();
         loop {
@@ -139,6 +171,7 @@ impl Attendant {
             };
             if let Err(error) = outcome {
                 keeper = None;
+                self.family.remove(self.task);
                 self.mourn(&error).await;
             }
         }
@@ -147,16 +180,22 @@ impl Attendant {
     async fn new_keeper(&self) -> io::Result<Keeper> {
         let mut socket = self.nursery.lock().await.new_keeper(self.output.as_fd()).await?;
         socket.write_all((serde_json::to_string(&self.charge)? + "\n").as_bytes()).await?;
-        Ok(BufReader::with_capacity(256, socket).lines())
+        let mut keeper = BufReader::with_capacity(256, socket).lines();
+        let pid = keeper.next_line().await?.and_then(|pid| pid.parse().ok());
+        self.family.add(pid.ok_or_else(|| io::Error::other("it could not be forked"))?, self.task);
+        Ok(keeper)
     }
 
-    async fn pass_on(&mut self, keeper: &mut Option<Keeper>, command: Command) -> io::Result<()> {
+    async fn pass_on(&mut self, keeper: &mut Option<Keeper>, (command, wiring): Order) -> io::Result<()> {
         self.busy |= command == Command::Start;
-        let keeper = match keeper {
-            Some(keeper) => keeper,
-            None => keeper.insert(self.new_keeper().await?),
+        let (mut wiring, keeper) = match keeper {
+            Some(keeper) => (wiring?, keeper),
+            None => (wiring?, keeper.insert(self.new_keeper().await?)),
         };
-        keeper.get_mut().write_all((serde_json::to_string(&command)? + "\n").as_bytes()).await
+        let env = wiring.as_mut().map(|wiring| std::mem::take(&mut wiring.env)).unwrap_or_default();
+        let ends: Vec<_> = wiring.iter().flat_map(|wiring| [wiring.input.as_fd(), wiring.output.as_fd()]).collect();
+        let line = serde_json::to_string(&Instruction { command, env })? + "\n";
+        pass(keeper.get_mut().get_ref(), line.as_bytes(), &ends).await
     }
 
     async fn relay(&mut self, line: io::Result<Option<String>>) -> io::Result<()> {

@@ -1,5 +1,7 @@
 //! A node's tasks, as a state machine: orders and what their keepers report go in, commands and observations come out.
 
+mod judgements;
+
 use std::{
     collections::{BTreeMap, BTreeSet, VecDeque},
     time::Duration,
@@ -103,6 +105,11 @@ struct Task {
     is_queued: bool,
     /// Runs in a row that were shorter than [`HEALTHY_RUN`].
     short_runs: u32,
+    /// Up to when its good seconds are counted; they are not if a tool judges it.
+    counted: Time,
+    is_judged: bool,
+    /// Its state folder is not fit to start from.
+    is_held: bool,
     /// What was last observed, and what is so now.
     told: Observation,
     now: Observation,
@@ -110,6 +117,9 @@ struct Task {
 
 pub(crate) struct Host {
     tasks: BTreeMap<TaskId, Task>,
+    /// Watchdogs have no process, and report as tasks do.
+    watchdogs: BTreeMap<TaskId, Observation>,
+    incarnation: Incarnation,
     tom: Tom<Timer>,
     /// In majority mode, tasks run only while [`Timer::Fence`] is pending.
     needs_lease: bool,
@@ -131,6 +141,9 @@ impl Host {
             order: None,
             is_queued: false,
             short_runs: 0,
+            counted: Time(0),
+            is_judged: false,
+            is_held: false,
             told: first.clone(),
             now: first.clone(),
         };
@@ -138,6 +151,8 @@ impl Host {
         let needs_lease = layout.quorum() > 1;
         Self {
             tasks,
+            watchdogs: BTreeMap::new(),
+            incarnation,
             tom: Tom::default(),
             needs_lease,
             may_launch: !needs_lease,
@@ -154,7 +169,7 @@ impl Host {
 
     /// What the backbone was last told of each task.
     pub(crate) fn reported(&self) -> impl Iterator<Item = (TaskId, &Observation)> {
-        self.tasks.iter().map(|(id, task)| (*id, &task.told))
+        self.tasks.iter().map(|(id, task)| (*id, &task.told)).chain(self.watchdogs.iter().map(|(id, it)| (*id, it)))
     }
 
     pub(crate) fn take_outputs(&mut self) -> Vec<Output> {
@@ -319,9 +334,9 @@ impl Host {
         if (task.aim, task.process) == (Aim::Relaunch, Process::None) {
             (task.aim, task.now.run.count) = (Aim::Spawn, task.now.run.count + 1);
         }
-        if task.aim == Aim::Spawn && may_launch && !self.tom.is_pending(Timer::Backoff(id)) {
+        if task.aim == Aim::Spawn && may_launch && !task.is_held && !self.tom.is_pending(Timer::Backoff(id)) {
             if self.spawning.len() < SPAWNS {
-                (task.aim, task.process) = (Aim::Stay, Process::Live { since: now });
+                (task.aim, task.process, task.counted) = (Aim::Stay, Process::Live { since: now }, now);
                 self.spawning.insert(id);
                 self.tom.once(Timer::SlowSpawn(id), now, SLOW_SPAWN);
                 self.outputs.push(Output::Keeper(id, Command::Start));
@@ -352,10 +367,18 @@ impl Host {
 }
 
 impl Task {
+    fn count_seconds(&mut self, now: Time) {
+        if matches!(self.process, Process::Live { .. }) {
+            let seconds = (now - self.counted).as_secs();
+            self.counted = self.counted + Duration::from_secs(seconds);
+            self.now.good += if self.is_judged { 0 } else { seconds };
+        }
+    }
+
     /// Accounts for the run that is ending: its good seconds, and the wait before the next.
     fn end_run(&mut self, id: TaskId, tom: &mut Tom<Timer>, now: Time) {
+        self.count_seconds(now);
         if let Process::Live { since } = std::mem::replace(&mut self.process, Process::Ending) {
-            self.now.good_seconds += (now - since).as_secs();
             self.short_runs = if now - since >= HEALTHY_RUN { 0 } else { self.short_runs.saturating_add(1) };
             if self.short_runs > 0 {
                 tom.once(Timer::Backoff(id), now, (BACKOFF.0 * (1 << (self.short_runs - 1).min(16))).min(BACKOFF.1));

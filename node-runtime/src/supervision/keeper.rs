@@ -7,7 +7,6 @@ use std::{
     fs::File,
     io::{self, BufRead, BufReader, Read, Write},
     os::{fd::OwnedFd, unix::net::UnixStream},
-    process::Stdio,
     time::Duration,
 };
 
@@ -18,7 +17,8 @@ use rustix::{
 };
 
 use super::{
-    Charge,
+    Charge, Instruction,
+    descriptors::Receiver,
     host::{Command, Event},
     processes, system,
 };
@@ -28,7 +28,7 @@ use crate::task::Failure;
 const VANISH: Duration = Duration::from_millis(2);
 
 struct Keeper {
-    socket: BufReader<UnixStream>,
+    socket: BufReader<Receiver<UnixStream>>,
     output: OwnedFd,
     children: File,
     charge: Charge,
@@ -42,7 +42,8 @@ struct Keeper {
 
 pub(super) fn keep(socket: UnixStream, output: OwnedFd) -> io::Result<()> {
     process::set_child_subreaper(Some(process::getpid()))?;
-    let (mut socket, mut line) = (BufReader::with_capacity(256, socket), String::new());
+    let (mut socket, mut line) = (BufReader::with_capacity(256, Receiver::new(socket)), String::new());
+    socket.get_mut().socket.write_all(format!("{}\n", std::process::id()).as_bytes())?;
     socket.read_line(&mut line)?;
     let (charge, children) = (serde_json::from_str(&line)?, system::child_events()?);
     let mut keeper = Keeper { socket, output, children, charge, leader: None, terminating: false, busy: false };
@@ -56,7 +57,7 @@ impl Keeper {
         let mut line = String::new();
         loop {
             let mut ready =
-                [PollFd::new(self.socket.get_ref(), PollFlags::IN), PollFd::new(&self.children, PollFlags::IN)];
+                [PollFd::new(&self.socket.get_ref().socket, PollFlags::IN), PollFd::new(&self.children, PollFlags::IN)];
             let buffered = !self.socket.buffer().is_empty();
             if !buffered {
                 rustix::io::retry_on_intr(|| poll(&mut ready, None))?;
@@ -74,12 +75,12 @@ impl Keeper {
     }
 
     fn tell(&mut self, event: &Event) -> io::Result<()> {
-        self.socket.get_mut().write_all((serde_json::to_string(event)? + "\n").as_bytes())
+        self.socket.get_mut().socket.write_all((serde_json::to_string(event)? + "\n").as_bytes())
     }
 
-    fn obey(&mut self, command: Command) -> io::Result<()> {
+    fn obey(&mut self, Instruction { command, env }: Instruction) -> io::Result<()> {
         match (command, self.leader) {
-            (Command::Start, _) if !self.busy => self.start(),
+            (Command::Start, _) if !self.busy => self.start(env),
             (Command::Terminate, Some(leader)) => {
                 self.terminating = true;
                 // A stopped process would not see SIGTERM.
@@ -97,12 +98,15 @@ impl Keeper {
         }
     }
 
-    fn start(&mut self) -> io::Result<()> {
-        let program = &self.charge.program;
-        let mut command = std::process::Command::new(&program.path);
-        command.args(&program.arguments).envs(&program.env).current_dir(&program.folder).stdin(Stdio::null());
-        system::as_task(&mut command, self.charge.open_files);
-        let spawned = self.output.try_clone().and_then(|out| command.stdout(out.try_clone()?).stderr(out).spawn());
+    fn start(&mut self, env: Vec<(String, String)>) -> io::Result<()> {
+        let [input, output] = self.socket.get_mut().take_pair().ok_or(io::ErrorKind::InvalidData)?;
+        let mut command = self.charge.program.tied_command(self.charge.open_files);
+        let spawned = self
+            .output
+            .try_clone()
+            .and_then(|errors| command.envs(env).stdin(input).stdout(output).stderr(errors).spawn());
+        // Its output ends when the run does.
+        drop(command);
         (self.busy, self.terminating) = (true, false);
         match spawned {
             Ok(child) => {
@@ -110,7 +114,7 @@ impl Keeper {
                 self.tell(&Event::Started { pid: child.id() })
             }
             Err(error) => {
-                self.tell(&Event::Ended(unstartable(&self.charge, &error)))?;
+                self.tell(&Event::Ended(self.charge.program.unstartable(&error)))?;
                 self.clear()
             }
         }
@@ -194,27 +198,4 @@ fn ending(status: &WaitIdStatus) -> Failure {
         (None, 0) => Failure { code: code::EXITED, text: "exited with status 0".into() },
         (None, status) => Failure { code: status.into(), text: format!("exited with status {status}") },
     }
-}
-
-/// With the codes that a shell gives.
-fn unstartable(charge: &Charge, error: &io::Error) -> Failure {
-    let (path, folder) = (&charge.program.path, &charge.program.folder);
-    let (code, advice) = match error.kind() {
-        _ if !folder.is_dir() => {
-            return Failure { code: 126, text: format!("its working folder {} does not exist", folder.display()) };
-        }
-        io::ErrorKind::NotFound if path.is_absolute() && path.exists() => {
-            (127, "; check its #! line, and that its lines do not end in CRLF")
-        }
-        io::ErrorKind::NotFound if path.to_string_lossy().contains(' ') => {
-            (127, "; each argument is an item of its own in `command`")
-        }
-        io::ErrorKind::NotFound if path.is_relative() => {
-            (127, "; it is not on the PATH, and a file beside the cluster file takes ./")
-        }
-        io::ErrorKind::NotFound => (127, ""),
-        io::ErrorKind::PermissionDenied => (126, "; is it executable?"),
-        _ => (126, ""),
-    };
-    Failure { code, text: format!("cannot run {}: {}{advice}", path.display(), rcode_files::describe(error)) }
 }

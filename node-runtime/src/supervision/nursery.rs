@@ -4,8 +4,7 @@
 use std::{
     ffi::OsStr,
     fs::File,
-    io::{self, IoSlice, IoSliceMut},
-    mem::MaybeUninit,
+    io::{self, Read},
     os::{
         fd::{AsFd, BorrowedFd, OwnedFd},
         unix::net,
@@ -13,16 +12,15 @@ use std::{
     time::Duration,
 };
 
-use rustix::net::{
-    RecvAncillaryBuffer, RecvAncillaryMessage, RecvFlags, SendAncillaryBuffer, SendAncillaryMessage, SendFlags,
-};
 use tokio::{
-    io::Interest,
     net::UnixStream,
     process::{Child, Command},
 };
 
-use super::{keeper, system};
+use super::{
+    descriptors::{Receiver, pass},
+    keeper, system,
+};
 
 /// The nursery's whole command line, which is also how it and the keepers appear in `ps`.
 const NAME: &str = "rcode-keeper";
@@ -40,18 +38,14 @@ pub fn serve_as_keeper() {
 
 /// Forks a keeper for each pair of descriptors that comes on standard input: its socket, and its task's output.
 fn serve() -> io::Result<()> {
+    let mut node = Receiver::new(io::stdin());
     loop {
-        let mut space = [MaybeUninit::uninit(); rustix::cmsg_space!(ScmRights(2))];
-        let mut control = RecvAncillaryBuffer::new(&mut space);
-        let received =
-            rustix::net::recvmsg(io::stdin(), &mut [IoSliceMut::new(&mut [0])], &mut control, RecvFlags::CMSG_CLOEXEC);
-        if received?.bytes == 0 {
+        if node.read(&mut [0])? == 0 {
             // The node is gone. With SIGCHLD ignored, this returns when the last keeper is.
             let _ = rustix::process::wait(rustix::process::WaitOptions::empty());
             return Ok(());
         }
-        if let Some(RecvAncillaryMessage::ScmRights(mut descriptors)) = control.drain().next()
-            && let (Some(socket), Some(output)) = (descriptors.next(), descriptors.next())
+        if let Some([socket, output]) = node.take_pair()
             // If it fails, the socket closes, and the node reports that on the task.
             && system::fork_keeper().unwrap_or(false)
         {
@@ -79,12 +73,12 @@ impl Nursery {
         theirs.set_nonblocking(false)?;
         let descriptors = [theirs.as_fd(), output];
         if let Some((_, socket)) = &self.process
-            && pass(socket, &descriptors).await.is_ok()
+            && pass(socket, &[0], &descriptors).await.is_ok()
         {
             return Ok(ours);
         }
         let (_, socket) = self.process.insert(self.spawn()?);
-        pass(socket, &descriptors).await.map(|()| ours)
+        pass(socket, &[0], &descriptors).await.map(|()| ours)
     }
 
     fn spawn(&self) -> io::Result<(Child, UnixStream)> {
@@ -102,14 +96,4 @@ impl Nursery {
             let _ = tokio::time::timeout(Duration::from_secs(1), child.wait()).await;
         }
     }
-}
-
-async fn pass(socket: &UnixStream, descriptors: &[BorrowedFd<'_>; 2]) -> io::Result<()> {
-    let send = || {
-        let mut space = [MaybeUninit::uninit(); rustix::cmsg_space!(ScmRights(2))];
-        let mut control = SendAncillaryBuffer::new(&mut space);
-        control.push(SendAncillaryMessage::ScmRights(descriptors));
-        Ok(rustix::net::sendmsg(socket, &[IoSlice::new(&[0])], &mut control, SendFlags::NOSIGNAL)?)
-    };
-    socket.async_io(Interest::WRITABLE, send).await.map(drop)
 }

@@ -1,6 +1,6 @@
 //! Relays what tasks write to the node's standard error, each line marked with its task.
 //!
-//! It has a thread of its own and holds no queue. If standard error is slow, the tasks that write wait, as they would
+//! It has a thread of its own, and holds one read of each task. If standard error is slow, the tasks that write wait, as they would
 //! at a terminal; recovery does not.
 
 use std::{
@@ -12,7 +12,7 @@ use std::{
 use rcode_ariel::TaskId;
 use tokio::{
     net::unix::pipe,
-    sync::{Notify, oneshot},
+    sync::{Notify, mpsc, oneshot},
     task::JoinSet,
 };
 
@@ -23,7 +23,9 @@ const UNFINISHED: Duration = Duration::from_millis(500);
 
 pub(super) struct Source {
     pub(super) task: TaskId,
+    /// Its standard error; and what is read of its standard output, and is no answer. An empty part ends a run.
     pub(super) pipe: PipeReader,
+    pub(super) printed: mpsc::Receiver<Vec<u8>>,
     /// A run has ended, so its last line is complete.
     pub(super) run_ended: Arc<Notify>,
 }
@@ -39,9 +41,28 @@ pub(super) fn relay(sources: Vec<Source>) -> io::Result<oneshot::Receiver<()>> {
     Ok(finished)
 }
 
-async fn follow(Source { task, pipe, run_ended }: Source) -> io::Result<()> {
+async fn follow(Source { task, pipe, printed, run_ended }: Source) {
+    let lines = || Lines { mark: format!("[task {}] ", task.0), unfinished: Vec::new() };
+    let _ = tokio::join!(biased; follow_output(printed, lines()), follow_errors(pipe, lines(), &run_ended));
+}
+
+async fn follow_output(mut printed: mpsc::Receiver<Vec<u8>>, mut lines: Lines) {
+    loop {
+        let bytes = tokio::select! {
+            biased;
+            bytes = printed.recv() => bytes,
+            () = tokio::time::sleep(UNFINISHED), if !lines.unfinished.is_empty() => Some(Vec::new()),
+        };
+        let shown = lines.push(bytes.as_deref().unwrap_or_default(), bytes.as_ref().is_none_or(Vec::is_empty));
+        let _ = io::stderr().write_all(shown.as_bytes());
+        if bytes.is_none() {
+            return;
+        }
+    }
+}
+
+async fn follow_errors(pipe: PipeReader, mut lines: Lines, run_ended: &Notify) -> io::Result<()> {
     let pipe = pipe::Receiver::from_owned_fd(pipe.into())?;
-    let mut lines = Lines { mark: format!("[task {}] ", task.0), unfinished: Vec::new() };
     loop {
         let complete = tokio::select! {
             biased;

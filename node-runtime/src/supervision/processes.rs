@@ -9,7 +9,7 @@ use std::{
 use rustix::process::{self, Pid, PidfdFlags, Signal};
 
 /// The variable that marks every process of a node's tasks, unless one clears its environment.
-pub(super) const MARK: &str = "RCODE_OWNER";
+pub(crate) const MARK: &str = "RCODE_OWNER";
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub(super) struct Process {
@@ -84,6 +84,12 @@ fn with_descendants(mut roots: Vec<Process>, all: &[Process]) -> Vec<Process> {
         next += 1;
     }
     roots
+}
+
+/// `pid`, its parent, and so on.
+pub(super) fn lineage(pid: i32) -> impl Iterator<Item = i32> {
+    // A pid that is reused during the walk could close a circle.
+    std::iter::successors(Some(pid), |pid| Some(Process::read(Pid::from_raw((*pid).max(0))?)?.parent)).take(1024)
 }
 
 /// All that is below this process.

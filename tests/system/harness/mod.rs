@@ -152,7 +152,9 @@ impl Site {
         command
             .env("RCODE_BROKER", format!("http://{}", self.broker_address))
             .env("RCODE_TOKEN_FILE", "broker/admin.token");
-        command.env(process::MARK, self.folder.path());
+        // So that tasks find `rcode task`.
+        let path = format!("{}:{}", RCODE.trim_end_matches("/rcode"), std::env::var("PATH").unwrap());
+        command.env(process::MARK, self.folder.path()).env("PATH", path);
         command
     }
 

@@ -3,13 +3,8 @@ use super::*;
 const T1: TaskId = TaskId(1);
 
 fn host(oneshot: bool) -> Host {
-    let placement = Placement { node: NodeId(0), autostart: true, oneshot, stop_grace: Duration::from_secs(5) };
-    let layout = Layout {
-        nodes: [NodeId(0)].into(),
-        tasks: [(T1, placement)].into(),
-        lease: None,
-        join_timeout: Duration::ZERO,
-    };
+    let placement = Placement { oneshot, ..Placement::plain(NodeId(0), Duration::from_secs(5)) };
+    let layout = Layout { nodes: [NodeId(0)].into(), tasks: [(T1, placement)].into(), ..Layout::default() };
     Host::new(&layout, NodeId(0), Incarnation(7))
 }
 
@@ -49,7 +44,7 @@ fn short_runs_back_off_and_a_run_of_a_second_restarts_at_once() {
         host.tick(now);
     }
     assert_eq!(waits, [50, 100, 200, 400, 800, 1600, 3200, 3200, 0, 50]);
-    assert_eq!((seen(&host).failures, seen(&host).good_seconds), (10, 1));
+    assert_eq!((seen(&host).failures, seen(&host).good), (10, 1));
 }
 
 #[test]
@@ -67,9 +62,9 @@ fn an_order_heard_twice_restarts_once_and_its_stop_is_no_failure() {
 
 #[test]
 fn many_tasks_start_a_few_at_a_time_and_stuck_ones_give_up_their_turn() {
-    let placement = Placement { node: NodeId(0), autostart: true, oneshot: false, stop_grace: Duration::from_secs(5) };
+    let placement = Placement::plain(NodeId(0), Duration::from_secs(5));
     let tasks = (0..20).map(|id| (TaskId(id), placement)).collect();
-    let layout = Layout { nodes: [NodeId(0)].into(), tasks, lease: None, join_timeout: Duration::ZERO };
+    let layout = Layout { nodes: [NodeId(0)].into(), tasks, ..Layout::default() };
     let mut host = Host::new(&layout, NodeId(0), Incarnation(7));
     (0..20).for_each(|id| {
         host.order(TaskId(id), Order { goal: Goal::Run { replaces: None }, ..Order::default() }, Time(0))

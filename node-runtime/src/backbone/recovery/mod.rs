@@ -1,25 +1,47 @@
 //! The manager's work on the ledger: reports go into the fault database, and RINT's decisions into plans.
+//!
+//! `reports` takes in what nodes observe, `actions` plans what a run yields, and `standby` follows the declarations.
+
+mod actions;
+mod reports;
+mod standby;
 
 use std::{collections::BTreeSet, sync::Arc, time::Duration};
 
-use rcode_ariel::{Action, Database, Effect, Entity, NodeId, Record, Rint, Run, State, TaskId, config::Alpha};
+use rcode_ariel::{Action, Database, Effect, Entity, NodeId, Record, Rint, Run, State, TaskId};
 
 use super::{
-    ledger::{Pause, Presence},
+    chores,
+    ledger::{Kind, Presence, TaskEntry},
     plans,
     station::Station,
     timer::Timer,
 };
-use crate::task::{Condition, Goal, Incarnation, Observation};
+use crate::{
+    kit::Kit,
+    task::{Condition, Goal, Incarnation},
+};
 
-/// Actions and `LOG` lines that one run may put in the log.
+/// Actions that one run may put in the log, and `LOG` lines.
 const LOGGED: usize = 50;
+const LOG_LINES: usize = 1000;
+
+/// How a node came to be down.
+#[derive(Debug, Clone, Copy, PartialEq)]
+pub(super) enum Loss {
+    ShutDown,
+    Restarted,
+    /// Anything else, in words.
+    Silence(&'static str),
+}
 
 pub(super) struct Recovery {
     /// The ledger's records, in the form that RINT reads. Whatever changes here is copied back at once.
     database: Database,
     /// The interpreter, and the generation of the applet that it is for.
     rint: Option<(Rint, u64)>,
+    /// The tools of the applet in force, once the ledger is in line with them.
+    kit: Option<Kit>,
     congested: BTreeSet<TaskId>,
 }
 
@@ -38,16 +60,18 @@ impl Recovery {
                 enrol(station, *task, placement.node, placement.autostart);
             }
         }
-        let mut recovery = Self { database: Database::default(), rint: None, congested: BTreeSet::new() };
+        let mut recovery = Self { database: Database::default(), rint: None, kit: None, congested: BTreeSet::new() };
         recovery.reload(station);
         let tasks = station.ledger.tasks().keys().copied().collect();
         plans::advance(&mut station.ledger, tasks);
+        recovery.follow_applet(station);
         recovery
     }
 
     fn reload(&mut self, station: &Station) {
         let (nodes, tasks) = (station.ledger.nodes(), station.ledger.tasks());
-        let hosted = tasks.iter().filter(|(_, entry)| entry.host.is_some()).map(|(task, entry)| (*task, entry.host));
+        let host = |entry: &TaskEntry| entry.host.filter(|_| entry.kind != Kind::Watchdog { pinned: false });
+        let hosted = tasks.iter().filter(|(_, entry)| entry.host.is_some()).map(|(task, entry)| (*task, host(entry)));
         self.database = Database::new(hosted, nodes.keys().copied());
         nodes.iter().for_each(|(node, entry)| self.database.set(*node, entry.record.clone()));
         tasks.iter().for_each(|(task, entry)| self.database.set(*task, entry.record.clone()));
@@ -67,57 +91,38 @@ impl Recovery {
         }
     }
 
-    fn credit(&mut self, station: &Station, task: TaskId, seconds: u64) {
-        let applet = station.holdings.standing().applet.as_ref();
-        let alpha = applet.map_or_else(Alpha::default, |applet| applet.program.alpha(task));
-        self.database.report_good(task, alpha.factor, seconds);
+    /// Takes up the tools of the applet in force, if this node has it.
+    fn follow_applet(&mut self, station: &mut Station) {
+        let in_force = station.ledger.head().applet.as_ref().map(|in_force| &in_force.id);
+        if let Some(applet) = station.holdings.standing().applet.clone().filter(|applet| in_force == Some(&applet.id))
+            && self.kit.as_ref().is_none_or(|kit| !Arc::ptr_eq(&kit.program, &applet.program))
+        {
+            let kit = Kit::of(&applet.program, &station.layout);
+            self.equip(station, &kit);
+            self.kit = Some(kit);
+        }
     }
 
-    /// Takes in what `node` says of one of its tasks.
-    pub(super) fn observe(&mut self, station: &mut Station, node: NodeId, task: TaskId, now: Observation) {
-        let Some(entry) = station.ledger.tasks().get(&task).filter(|entry| entry.host == Some(node)) else { return };
-        let before = entry.seen.as_ref().filter(|seen| seen.run.incarnation == now.run.incarnation);
-        if before.is_some_and(|before| before.serial >= now.serial) {
+    /// Records that `node` is down, with an error for it and for each task that ran on it, unless that was ordered.
+    pub(super) fn node_down(&mut self, station: &mut Station, node: NodeId, loss: Loss) {
+        let Some(entry) = station.ledger.nodes().get(&node).filter(|entry| entry.presence != Presence::Down) else {
             return;
-        }
-        let (failures, seconds) = before.map_or((0, 0), |before| (before.failures, before.good_seconds));
-        let failures = now.failures.saturating_sub(failures);
-        // Once it is decided that a run ends, how it ends is of no interest.
-        let current = !entry.order.goal.ends(now.run) && entry.steps.iter().all(|step| step.ordered);
-        let failure = now.last_failure.clone().filter(|_| now.condition == Condition::Failed && failures > 0);
-        self.database.report_past_errors(task, failures - u64::from(failure.is_some()));
-        self.credit(station, task, now.good_seconds.saturating_sub(seconds));
-        let mut cause = None;
-        match (now.condition, failure) {
-            _ if !current => {}
-            (_, Some(failure)) => {
-                let counted = self.database.report_crash(task, failure.code);
-                cause = counted.then(|| format!("error {} of {task} ({})", failure.code, failure.text));
-            }
-            (Condition::Finished, _) => {
-                self.database.report_state(task, State::Stopped);
-                plans::order(&mut station.ledger, task, Goal::Off);
-            }
-            (Condition::Starting | Condition::Running, _) => self.database.report_alive(task),
-            _ => {}
-        }
-        station.ledger.see(task, now, station.now);
-        self.store(station, task.into());
-        plans::advance(&mut station.ledger, vec![task]);
-        cause.into_iter().for_each(|cause| self.wake(station, cause));
-    }
-
-    /// Records that `node` is down, `why`, with an error for it and for each task that ran on it.
-    pub(super) fn node_down(&mut self, station: &mut Station, node: NodeId, why: &str) {
-        if station.ledger.nodes().get(&node).is_none_or(|entry| entry.presence == Presence::Down) {
-            return;
-        }
-        station.warn(format!("node {} is down: {why}", node.0));
-        station.ledger.node_mut(node).presence = Presence::Down;
+        };
         let tasks = station.ledger.hosted_on(node);
+        let why = match loss {
+            Loss::Silence(why) => why,
+            _ if entry.rebooting => return self.node_reboots(station, node, tasks),
+            Loss::ShutDown => "it was shut down",
+            Loss::Restarted => "it has restarted",
+        };
+        station.warn(format!("node {} is down: {why}", node.0));
+        let entry = station.ledger.node_mut(node);
+        (entry.presence, entry.rebooting) = (Presence::Down, false);
         for task in &tasks {
             // A host counts good seconds when a run ends, which a dead one cannot do.
-            if station.ledger.tasks()[task].seen.as_ref().is_some_and(|seen| seen.condition == Condition::Running) {
+            if station.ledger.tasks()[task].seen.as_ref().is_some_and(|seen| seen.condition == Condition::Running)
+                && self.kit.as_ref().is_none_or(|kit| !kit.judged.contains(task))
+            {
                 let ran = station.ledger.seen_at(*task).map_or(Duration::ZERO, |since| station.now - since);
                 self.credit(station, *task, ran.as_secs());
             }
@@ -132,6 +137,22 @@ impl Recovery {
         self.wake(station, format!("the loss of {node}"));
     }
 
+    /// A reboot restarts the node's tasks, so it retires their errors. Otherwise its cause would order the next.
+    fn node_reboots(&mut self, station: &mut Station, node: NodeId, tasks: Vec<TaskId>) {
+        station.tell(format!("node {} is rebooting, and has `join_timeout` to come back", node.0));
+        station.ledger.node_mut(node).presence = Presence::Absent;
+        station.once(Timer::Join, station.layout.join_timeout);
+        tasks.iter().for_each(|task| self.retire(station, *task));
+        plans::advance(&mut station.ledger, tasks);
+    }
+
+    fn retire(&mut self, station: &mut Station, task: TaskId) {
+        if station.ledger.tasks()[&task].record.state() == State::Running {
+            self.database.report_state(task, State::Running);
+            self.store(station, task.into());
+        }
+    }
+
     /// Takes on a node that the ledger does not have as up. `roster` is its word on which tasks it hosts.
     pub(super) fn node_up(
         &mut self,
@@ -141,33 +162,44 @@ impl Recovery {
         roster: &[(TaskId, bool)],
     ) {
         if station.ledger.is_up(node) {
-            self.node_down(station, node, "it has restarted");
+            self.node_down(station, node, Loss::Restarted);
         }
         let entry = station.ledger.node_mut(node);
         let restarted = entry.incarnation.replace(incarnation) != Some(incarnation);
-        entry.presence = Presence::Up;
+        (entry.presence, entry.rebooting) = (Presence::Up, false);
+        station.tom.delete(Timer::Rebooting(node));
         if restarted {
             (entry.served, entry.declined) = (0, None);
             let hosted: BTreeSet<_> = roster.iter().map(|(task, _)| *task).collect();
-            let gone: Vec<_> =
-                station.ledger.hosted_on(node).into_iter().filter(|task| !hosted.contains(task)).collect();
+            let mut gone = station.ledger.hosted_on(node);
+            gone.retain(|task| !hosted.contains(task) && station.ledger.tasks()[task].kind == Kind::Process);
             gone.iter().for_each(|task| station.ledger.task_mut(*task).host = None);
             plans::advance(&mut station.ledger, gone);
             for (task, autostart) in roster {
-                match station.ledger.tasks().get(task).map(|entry| entry.host) {
+                match station
+                    .ledger
+                    .tasks()
+                    .get(task)
+                    .filter(|entry| entry.kind == Kind::Process)
+                    .map(|entry| entry.host)
+                {
                     None => enrol(station, *task, node, *autostart),
                     Some(host) if host != Some(node) => station.ledger.task_mut(*task).host = Some(node),
                     Some(_) => {}
                 }
             }
             self.reload(station);
+            self.kit = None;
+            self.follow_applet(station);
         }
         self.database.report_up(node);
         self.store(station, node.into());
         for task in station.ledger.hosted_on(node) {
             let failed =
                 station.ledger.tasks()[&task].seen.as_ref().is_some_and(|seen| seen.condition == Condition::Failed);
-            if restarted || !failed {
+            if station.ledger.tasks()[&task].kind != Kind::Process {
+                self.retire(station, task);
+            } else if restarted || !failed {
                 self.database.report_alive(task);
                 self.store(station, task.into());
             }
@@ -186,7 +218,14 @@ impl Recovery {
 
     /// Does whatever has become possible.
     pub(super) fn advance(&mut self, station: &mut Station) {
+        self.follow_applet(station);
+        chores::advance(station);
         let ledger = &station.ledger;
+        for (node, _) in ledger.nodes().iter().filter(|(_, entry)| entry.rebooting) {
+            if !station.tom.is_pending(Timer::Rebooting(*node)) {
+                station.tom.once(Timer::Rebooting(*node), station.now, station.layout.join_timeout);
+            }
+        }
         self.congested.retain(|task| ledger.tasks()[task].steps.len() >= plans::CONGESTED);
         match (ledger.head().pause, ledger.head().wake.clone()) {
             (Some(pause), _) if plans::is_done(ledger, pause.after) && !station.tom.is_pending(Timer::Pause) => {
@@ -214,25 +253,10 @@ impl Recovery {
             .get_or_insert_with(|| (Rint::recall(Arc::clone(&applet.program), &head.memory), in_force.generation));
         let run = rint.run(&mut self.database);
         let memory = rint.memory();
-        let (mut previous, mut pause, mut first) = (None, None, Vec::new());
-        for step in &run.steps {
-            match (&step.action, step.effect) {
-                (Action::On(_, entity), effect) => {
-                    self.store(station, *entity);
-                    if let (Entity::Task(task), Some(effect)) = (*entity, effect) {
-                        first.extend(previous.is_none().then_some(task));
-                        previous = plans::append(&mut station.ledger, task, effect, previous);
-                        self.congested.insert(task);
-                    }
-                }
-                (Action::Pause(seconds), _) => pause = Some(Pause { seconds: *seconds, after: previous }),
-                _ => {}
-            }
-        }
+        let pause = self.plan_run(station, &run);
         let head = station.ledger.head_mut();
         (head.memory, head.pause) = (memory, pause);
         head.wake.take_if(|_| !resuming);
-        plans::advance(&mut station.ledger, first);
         self.narrate(station, &format!("{}, on {cause}", applet.id), &run, resuming);
         self.advance(station);
     }
@@ -256,6 +280,15 @@ impl Recovery {
                 station.warn(format!("{opening}: no action; errors stay pending on {}", faulty.join(", ")));
             }
         }
+        let logged = run.steps.iter().filter_map(|step| match &step.action {
+            Action::LogText(text) => Some(text.clone()),
+            Action::LogValue(value) => Some(value.to_string()),
+            Action::LogClock => Some(format!("the clock of node {} is at {} us", station.me.0, station.now.0)),
+            _ => None,
+        });
+        for text in logged.take(LOG_LINES).collect::<Vec<_>>() {
+            station.tell(format!("[script] {text}"));
+        }
         let launched = run.steps.iter().filter(|step| step.effect == Some(Effect::Launch));
         for step in launched.take(LOGGED) {
             if let Action::On(_, Entity::Task(task)) = step.action
@@ -273,6 +306,6 @@ impl Recovery {
 /// Puts a task in the ledger as the cluster file begins it.
 fn enrol(station: &mut Station, task: TaskId, host: NodeId, autostart: bool) {
     let entry = station.ledger.task_mut(task);
-    (entry.host, entry.record) = (Some(host), Record::new(autostart));
+    *entry = TaskEntry { host: Some(host), record: Record::new(autostart), ..TaskEntry::default() };
     plans::order(&mut station.ledger, task, Goal::of(if autostart { Effect::Launch } else { Effect::Halt }, None));
 }

@@ -1,5 +1,7 @@
 //! The cluster file.
 
+mod programs;
+
 use std::{
     collections::BTreeMap,
     path::{Path, PathBuf},
@@ -17,15 +19,15 @@ use serde::Deserialize;
 use sha2::{Digest, Sha256};
 use toml::Spanned;
 
-use crate::{
-    layout::{Layout, Placement},
-    supervision::Program,
-};
+pub(crate) use self::programs::{Probe, Programs};
+use self::programs::{RawCommand, RawHook, RawMetric, RawProbe};
+use crate::layout::{Layout, Placement};
 
 const MAX_NODES: usize = 64;
 const MAX_TASKS: usize = 10_000;
 const MAX_NAME_BYTES: usize = 256;
 const STOP_GRACE: Duration = Duration::from_secs(5);
+const START_GRACE: Duration = Duration::from_secs(1);
 const LEASE: Duration = Duration::from_secs(2);
 const JOIN_TIMEOUT: Duration = Duration::from_secs(60);
 const LONGEST: Duration = Duration::from_secs(24 * 3600);
@@ -47,6 +49,10 @@ struct RawFile {
     node: Vec<RawNode>,
     #[serde(default)]
     task: Vec<RawTask>,
+    #[serde(default)]
+    hook: Vec<RawHook>,
+    #[serde(default)]
+    metric: Vec<RawMetric>,
 }
 
 #[derive(Deserialize, Default, PartialEq)]
@@ -62,6 +68,9 @@ enum Partition {
 struct RawNode {
     id: Spanned<u32>,
     address: Spanned<String>,
+    reboot: Option<RawCommand>,
+    shutdown: Option<RawCommand>,
+    boot: Option<RawCommand>,
 }
 
 #[derive(Deserialize)]
@@ -70,7 +79,7 @@ struct RawTask {
     id: Spanned<u32>,
     name: Option<Spanned<String>>,
     node: Spanned<u32>,
-    command: Spanned<Vec<String>>,
+    command: RawCommand,
     autostart: Option<bool>,
     #[serde(default)]
     oneshot: bool,
@@ -78,6 +87,9 @@ struct RawTask {
     env: BTreeMap<Spanned<String>, String>,
     cwd: Option<PathBuf>,
     stop_grace: Option<Spanned<String>>,
+    start_grace: Option<Spanned<String>>,
+    probe: Option<Spanned<RawProbe>>,
+    state: Option<Spanned<PathBuf>>,
 }
 
 /// A cluster file that is sound, with the keys and the secret that it names.
@@ -93,7 +105,7 @@ pub struct ClusterFile {
     pub(crate) key: [u8; 32],
     pub(crate) addresses: BTreeMap<NodeId, String>,
     pub(crate) layout: Layout,
-    pub(crate) programs: BTreeMap<TaskId, Program>,
+    pub(crate) programs: Programs,
     pub(crate) task_names: BTreeMap<TaskId, String>,
 }
 
@@ -116,10 +128,11 @@ impl ClusterFile {
         let brokers = raw.brokers.iter().map(url).collect::<Result<_, _>>()?;
         let addresses = addresses(file, &raw.node)?;
         let mut layout = layout(file, &raw, &addresses)?;
-        let (mut programs, mut task_names) = (BTreeMap::new(), BTreeMap::new());
+        let mut task_names = BTreeMap::new();
         for task in &raw.task {
             let id = TaskId(*task.id.get_ref());
-            if layout.tasks.insert(id, placement(file, task, &addresses)?).is_some() {
+            let placement = placement(file, task, &layout)?;
+            if layout.tasks.insert(id, placement).is_some() {
                 return Err(
                     file.error(task.id.span(), format_args!("two tasks have the id {}; give each its own", id.0))
                 );
@@ -133,8 +146,8 @@ impl ClusterFile {
                 );
             }
             task_names.extend(task.name.as_ref().map(|name| (id, name.to_string())));
-            programs.insert(id, program(file, task, &folder)?);
         }
+        let programs = Programs::read(file, &raw, &folder, &mut layout)?;
         if raw.trust.get_ref().is_empty() {
             return Err(file.error(raw.trust.span(), "with no key to trust, every applet is refused; list a .pub file"));
         }
@@ -175,19 +188,26 @@ impl ClusterFile {
     }
 }
 
+fn check_address(file: Settings<'_>, given: &Spanned<String>) -> Result<String, FileError> {
+    let address = given.get_ref();
+    let has_port = |(host, port): (&str, &str)| {
+        let plain = |c: char| c.is_ascii_alphanumeric() || matches!(c, '.' | '-' | '_');
+        let host_is_valid =
+            (!host.is_empty() && host.chars().all(plain)) || address.parse::<std::net::SocketAddr>().is_ok();
+        host_is_valid && port.parse::<u16>().is_ok_and(|port| port != 0)
+    };
+    if !address.rsplit_once(':').is_some_and(has_port) {
+        let advice = "write a host and a port from 1 to 65535, as in \"127.0.0.1:7500\"";
+        return Err(file.error(given.span(), format_args!("`{address}` is not an address; {advice}")));
+    }
+    Ok(address.clone())
+}
+
 fn addresses(file: Settings<'_>, nodes: &[RawNode]) -> Result<BTreeMap<NodeId, String>, FileError> {
     let mut addresses = BTreeMap::new();
     for node in nodes {
-        let address = node.address.get_ref();
-        let has_port = |(host, port): (&str, &str)| {
-            let plain = |c: char| c.is_ascii_alphanumeric() || matches!(c, '.' | '-' | '_');
-            let host_is_valid =
-                (!host.is_empty() && host.chars().all(plain)) || address.parse::<std::net::SocketAddr>().is_ok();
-            host_is_valid && port.parse::<u16>().is_ok_and(|port| port != 0)
-        };
-        let problem = if !address.rsplit_once(':').is_some_and(has_port) {
-            format!("`{address}` is not an address; write a host and a port from 1 to 65535, as in \"127.0.0.1:7500\"")
-        } else if addresses.values().any(|other| other == address) {
+        let address = &check_address(file, &node.address)?;
+        let problem = if addresses.values().any(|other| other == address) {
             format!("two nodes have the address {address}; give each its own")
         } else if addresses.insert(NodeId(*node.id.get_ref()), address.clone()).is_some() {
             return Err(
@@ -212,9 +232,9 @@ fn layout(file: Settings<'_>, raw: &RawFile, addresses: &BTreeMap<NodeId, String
         |value: &Option<_>, default| value.as_ref().map_or(Ok(default), |value| file.duration(value, LONGEST));
     let layout = Layout {
         nodes: addresses.keys().copied().collect(),
-        tasks: BTreeMap::new(),
         lease: Some(duration(&raw.lease, LEASE)?).filter(|_| raw.partition == Partition::Majority),
         join_timeout: duration(&raw.join_timeout, JOIN_TIMEOUT)?,
+        ..Layout::default()
     };
     match &raw.lease {
         Some(lease) if layout.lease.is_none() => Err(file
@@ -224,38 +244,31 @@ fn layout(file: Settings<'_>, raw: &RawFile, addresses: &BTreeMap<NodeId, String
     }
 }
 
-fn placement(file: Settings<'_>, task: &RawTask, nodes: &BTreeMap<NodeId, String>) -> Result<Placement, FileError> {
-    let node = NodeId(*task.node.get_ref());
-    if !nodes.contains_key(&node) {
-        return Err(
-            file.error(task.node.span(), format_args!("there is no node {}; the ids are {}", node.0, ids(nodes)))
-        );
-    }
-    let stop_grace = task.stop_grace.as_ref().map_or(Ok(STOP_GRACE), |grace| file.duration(grace, LONGEST))?;
-    Ok(Placement { node, autostart: task.autostart.unwrap_or(true), oneshot: task.oneshot, stop_grace })
-}
-
-pub(crate) fn ids(nodes: &BTreeMap<NodeId, String>) -> String {
-    nodes.keys().map(|node| node.0.to_string()).collect::<Vec<_>>().join(", ")
-}
-
-fn program(file: Settings<'_>, task: &RawTask, folder: &Path) -> Result<Program, FileError> {
-    let command = task.command.get_ref();
-    let Some((path, arguments)) = command.split_first().filter(|(path, _)| !path.is_empty()) else {
-        return Err(file.error(task.command.span(), "the command is empty; write it as in [\"./worker\", \"--fast\"]"));
-    };
-    if command.iter().any(|word| word.contains('\0')) {
-        return Err(file.error(task.command.span(), "a command cannot hold a NUL character; remove it"));
-    }
-    let invalid = |name: &str, value: &str| name.is_empty() || name.contains(['=', '\0']) || value.contains('\0');
-    if let Some((name, _)) = task.env.iter().find(|(name, value)| invalid(name.get_ref(), value)) {
-        return Err(file.error(name.span(), "this cannot be an environment variable; write env = { NAME = \"value\" }"));
-    }
-    Ok(Program {
-        // As in a shell, a bare name is looked for on the PATH.
-        path: if path.contains('/') { folder.join(path).components().collect() } else { path.into() },
-        arguments: arguments.to_vec(),
-        env: task.env.iter().map(|(name, value)| (name.to_string(), value.clone())).collect(),
-        folder: folder.join(task.cwd.clone().unwrap_or_default()).components().collect(),
+fn placement(file: Settings<'_>, task: &RawTask, layout: &Layout) -> Result<Placement, FileError> {
+    let grace = |value: &Option<_>, default| value.as_ref().map_or(Ok(default), |value| file.duration(value, LONGEST));
+    let told_period = task.env.get_key_value("WATCHDOG_USEC").map(|(name, value)| {
+        let micros = value.parse().ok().filter(|micros| *micros > 0);
+        micros
+            .map(Duration::from_micros)
+            .ok_or_else(|| file.error(name.span(), "write a number of microseconds, as in \"200000\""))
+    });
+    Ok(Placement {
+        node: known_node(file, &task.node, layout)?,
+        autostart: task.autostart.unwrap_or(true),
+        oneshot: task.oneshot,
+        stop_grace: grace(&task.stop_grace, STOP_GRACE)?,
+        start_grace: grace(&task.start_grace, START_GRACE)?,
+        told_period: told_period.transpose()?,
+        has_probe: task.probe.is_some(),
+        has_state: task.state.is_some(),
     })
+}
+
+fn known_node(file: Settings<'_>, id: &Spanned<u32>, layout: &Layout) -> Result<NodeId, FileError> {
+    let unknown = || file.error(id.span(), format_args!("there is no node {id}; the ids are {}", ids(layout)));
+    layout.nodes.get(&NodeId(*id.get_ref())).copied().ok_or_else(unknown)
+}
+
+pub(crate) fn ids(layout: &Layout) -> String {
+    layout.nodes.iter().map(|node| node.0.to_string()).collect::<Vec<_>>().join(", ")
 }

@@ -1,0 +1,155 @@
+//! A run's actions become a plan.
+
+use std::collections::BTreeMap;
+
+use rcode_ariel::{Action, Effect, Entity, Run, TaskId, Verb};
+
+use super::Recovery;
+use crate::{
+    backbone::{
+        chores,
+        ledger::{Kind, Link, Pause},
+        plans,
+        station::Station,
+    },
+    deed::{Deed, Letter, Power},
+    task::Goal,
+};
+
+/// Messages in one step of a plan.
+const LETTERS: usize = 1024;
+/// Tasks or nodes that one warning names.
+const NAMED: usize = 100;
+
+#[derive(Default)]
+pub(super) struct Plan {
+    /// The last step so far.
+    previous: Option<Link>,
+    first: Option<TaskId>,
+    /// Messages that are not a step yet.
+    letters: Vec<Letter>,
+    /// Who is isolated at this point of the plan, where the ledger may already be ahead of it.
+    isolated: BTreeMap<Entity, bool>,
+}
+
+impl Plan {
+    pub(super) fn post(&mut self, station: &mut Station, letter: Letter) {
+        let (ledger, to) = (&station.ledger, letter.to);
+        let Some(host) =
+            ledger.tasks().get(&to).filter(|entry| entry.kind == Kind::Process).and_then(|entry| entry.host)
+        else {
+            return;
+        };
+        let is_isolated = |entity| self.isolated.get(&entity).copied().unwrap_or_else(|| ledger.is_flagged(entity));
+        if is_isolated(to.into()) || is_isolated(host.into()) {
+            return station.warn(format!("{to} is isolated, so it does not get `{}`", letter.text));
+        }
+        self.letters.push(letter);
+        if self.letters.len() >= LETTERS {
+            self.seal(station);
+        }
+    }
+
+    fn seal(&mut self, station: &mut Station) {
+        if !self.letters.is_empty() {
+            self.previous = chores::append(station, Deed::Post(std::mem::take(&mut self.letters)), self.previous);
+        }
+    }
+
+    fn deed(&mut self, station: &mut Station, deed: Deed) {
+        self.seal(station);
+        self.previous = chores::append(station, deed, self.previous);
+    }
+
+    fn step(&mut self, station: &mut Station, task: TaskId, effect: Effect) {
+        self.seal(station);
+        self.first = self.first.or(self.previous.is_none().then_some(task));
+        self.previous = plans::append(&mut station.ledger, task, effect, self.previous);
+    }
+
+    /// Sets it going. Returns its last step.
+    pub(super) fn begin(mut self, station: &mut Station) -> Option<Link> {
+        self.seal(station);
+        plans::advance(&mut station.ledger, Vec::from_iter(self.first));
+        self.previous
+    }
+}
+
+impl Recovery {
+    /// Plans all the actions of `run`. Returns the pause in which it ends, if it does.
+    pub(super) fn plan_run(&mut self, station: &mut Station, run: &Run) -> Option<Pause> {
+        let (mut plan, mut seconds) = (Plan::default(), None);
+        for step in &run.steps {
+            if let Action::On(Verb::Isolate | Verb::Enable, entity) = step.action {
+                plan.isolated.entry(entity).or_insert_with(|| station.ledger.is_flagged(entity));
+            }
+        }
+        for step in &run.steps {
+            match &step.action {
+                Action::On(verb, entity) => self.plan(station, &mut plan, *verb, *entity, step.effect),
+                Action::Warn { to: Entity::Task(to), about, arguments, .. } => {
+                    let mut words = vec!["WARN".to_owned()];
+                    if let Some((code, entities)) = about {
+                        words.push(code.to_string());
+                        words.extend(entities.iter().take(NAMED).map(Entity::to_string));
+                    }
+                    words.extend(arguments.iter().map(i64::to_string));
+                    plan.post(station, Letter { to: *to, from: None, is_warning: true, text: words.join(" ") });
+                }
+                Action::Call(hook, arguments) => plan.deed(station, Deed::Hook(*hook, arguments.clone())),
+                Action::Pause(length) => seconds = Some(*length),
+                _ => {}
+            }
+        }
+        let after = plan.begin(station);
+        seconds.map(|seconds| Pause { seconds, after })
+    }
+
+    /// Adds what must happen for the database, to which `verb` has been applied, to be true.
+    pub(super) fn plan(
+        &mut self,
+        station: &mut Station,
+        plan: &mut Plan,
+        verb: Verb,
+        entity: Entity,
+        effect: Option<Effect>,
+    ) {
+        self.store(station, entity);
+        if matches!(verb, Verb::Isolate | Verb::Enable) {
+            plan.isolated.insert(entity, verb == Verb::Isolate);
+        }
+        match (entity, effect) {
+            (Entity::Task(task), Some(effect)) => self.plan_task(station, plan, task, effect, verb == Verb::Restart),
+            (Entity::Node(node), Some(Effect::Halt)) => {
+                for task in station.ledger.hosted_on(node) {
+                    if self.database.get(task).is_some_and(|record| *record != station.ledger.tasks()[&task].record) {
+                        self.store(station, task.into());
+                        self.plan_task(station, plan, task, Effect::Halt, false);
+                    }
+                }
+                plan.deed(station, Deed::Power(Power::Shutdown, node));
+            }
+            (Entity::Node(node), Some(_)) => {
+                plan.deed(station, Deed::Power(if verb == Verb::Restart { Power::Reboot } else { Power::Boot }, node));
+            }
+            (_, None) => {}
+        }
+        if let (Verb::Send(number), Entity::Task(to)) = (verb, entity) {
+            plan.post(station, Letter { to, from: None, is_warning: false, text: number.to_string() });
+        }
+    }
+
+    fn plan_task(&mut self, station: &mut Station, plan: &mut Plan, task: TaskId, effect: Effect, anew: bool) {
+        let is_spare = self.kit.as_ref().is_some_and(|kit| kit.program.is_spare(task));
+        let entry = station.ledger.task_mut(task);
+        entry.woken = effect == Effect::Launch && (entry.woken || is_spare);
+        let is_warm = std::mem::take(&mut entry.standby) && effect == Effect::Launch && !anew;
+        if entry.kind != Kind::Process {
+            // A watchdog has no process to wait for. It looks at its order, and begins a period at each new one.
+            plans::order(&mut station.ledger, task, Goal::of(effect, None));
+        } else if !is_warm {
+            plan.step(station, task, effect);
+            self.congested.insert(task);
+        }
+    }
+}

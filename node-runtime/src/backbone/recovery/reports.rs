@@ -1,0 +1,165 @@
+//! What nodes say of their tasks and watchdogs goes into the fault database.
+
+use rcode_ariel::{
+    Entity, NodeId, State, TaskId, Verb, code,
+    config::{Alarm, Alpha},
+};
+
+use super::{Recovery, actions::Plan, standby};
+use crate::{
+    backbone::{ledger::Ledger, plans, station::Station},
+    deed::Letter,
+    kit::EXPIRED,
+    task::{Condition, Goal, Observation, Remark, RunId},
+};
+
+/// Whether `run` is the task's present one. Once it is decided that a run ends, how it fares is of no interest.
+fn is_current(ledger: &Ledger, task: TaskId, run: RunId) -> bool {
+    ledger.tasks().get(&task).is_some_and(|entry| {
+        entry.seen.as_ref().is_some_and(|seen| seen.run == run)
+            && !entry.order.goal.ends(run)
+            && entry.steps.iter().all(|step| step.ordered)
+    })
+}
+
+impl Recovery {
+    pub(super) fn credit(&mut self, station: &Station, task: TaskId, judgements: u64) {
+        let applet = station.holdings.standing().applet.as_ref();
+        let alpha = applet.map_or_else(Alpha::default, |applet| applet.program.alpha(task));
+        self.database.report_good(task, alpha.factor, judgements);
+    }
+
+    /// Takes in what `node` says of one of its tasks.
+    pub(in crate::backbone) fn observe(
+        &mut self,
+        station: &mut Station,
+        node: NodeId,
+        task: TaskId,
+        mut now: Observation,
+    ) {
+        let Some(entry) = station.ledger.tasks().get(&task).filter(|entry| entry.host == Some(node)) else { return };
+        let before = entry.seen.clone().filter(|seen| seen.run.incarnation == now.run.incarnation);
+        if before.as_ref().is_some_and(|before| before.serial >= now.serial) {
+            return;
+        }
+        let (before, mut notices) = (before.unwrap_or_default(), std::mem::take(&mut now.notices));
+        notices.retain(|notice| notice.number > before.noticed);
+        notices.iter_mut().for_each(|notice| notice.times = notice.times.min(notice.number - before.noticed));
+        let listed =
+            notices.iter().filter(|notice| matches!(notice.remark, Remark::Error(_))).map(|notice| notice.times);
+        let unlisted = now.raised.saturating_sub(before.raised + listed.sum::<u64>());
+        let failures = now.failures.saturating_sub(before.failures);
+        let failure = now.last_failure.clone().filter(|_| now.condition == Condition::Failed && failures > 0);
+        let (run, condition, good) = (now.run, now.condition, now.good);
+        station.ledger.see(task, now, station.now);
+        self.database.report_past_errors(task, unlisted + failures - u64::from(failure.is_some()));
+        if matches!(condition, Condition::Starting | Condition::Running) && is_current(&station.ledger, task, run) {
+            self.database.report_alive(task);
+        }
+        let mut credited = before.good;
+        for notice in notices {
+            self.credit(station, task, notice.good.saturating_sub(credited));
+            credited = credited.max(notice.good);
+            self.hear(station, task, RunId { count: notice.run, ..run }, notice.remark, notice.times);
+        }
+        self.credit(station, task, good.saturating_sub(credited));
+        let mut cause = None;
+        match failure {
+            _ if !is_current(&station.ledger, task, run) => {}
+            Some(failure) => {
+                let counted = self.database.report_crash(task, failure.code);
+                cause = counted.then(|| format!("error {} of {task} ({})", failure.code, failure.text));
+            }
+            None if condition == Condition::Finished => {
+                self.database.report_state(task, State::Stopped);
+                station.ledger.task_mut(task).standby = false;
+                plans::order(&mut station.ledger, task, Goal::Off);
+            }
+            None => {}
+        }
+        self.store(station, task.into());
+        standby::keep_warm(station, task);
+        plans::advance(&mut station.ledger, vec![task]);
+        cause.into_iter().for_each(|cause| self.wake(station, cause));
+    }
+
+    fn hear(&mut self, station: &mut Station, task: TaskId, run: RunId, remark: Remark, times: u64) {
+        let database = &mut self.database;
+        let cause = match remark {
+            Remark::Missed { watchdog, suspect, text } => return self.sound_alarms(station, watchdog, suspect, &text),
+            Remark::Fed(watchdog) => return self.calm(station, watchdog),
+            _ if !is_current(&station.ledger, task, run) => None,
+            Remark::Error(error) => database.report_error(task, error.code).then(|| {
+                database.report_past_errors(task, times - 1);
+                format!("error {} of {task} ({})", error.code, error.text)
+            }),
+            Remark::Phase(phase) => database.report_phase(task, phase).then(|| format!("phase {phase} of {task}")),
+            Remark::Awaits(other) => {
+                let counted = database.report_awaiting(task, other);
+                let awaits_it = |other: &TaskId| database.get(*other).is_some_and(|other| other.awaits() == Some(task));
+                other
+                    .filter(|other| counted && awaits_it(other))
+                    .map(|other| format!("a deadlock of {task} and {other}"))
+            }
+        };
+        self.store(station, task.into());
+        cause.into_iter().for_each(|cause| self.wake(station, cause));
+    }
+
+    /// Does what the `ON ERROR` clauses of a watchdog say. The script has the first word, if it is to have one.
+    fn sound_alarms(&mut self, station: &mut Station, id: TaskId, suspect: Option<(TaskId, RunId)>, text: &str) {
+        let Some(watchdog) = self.kit.as_ref().and_then(|kit| kit.watchdogs.get(&id)).cloned() else { return };
+        let (watched, alarms) = (watchdog.declared.watches, &watchdog.declared.on_error);
+        let still = |station: &Station| {
+            let runs = |task: &TaskId| station.ledger.tasks()[task].record.state() == State::Running;
+            suspect.filter(|(task, run)| is_current(&station.ledger, *task, *run) && runs(task)).map(|(task, _)| task)
+        };
+        if watched.is_some() && still(station).is_none() {
+            return;
+        }
+        let blamed = watched.unwrap_or(id);
+        if alarms.contains(&Alarm::WarnBackbone) && self.database.report_error(blamed, code::WATCHDOG) {
+            if watchdog.has_record {
+                self.database.report_phase(id, EXPIRED);
+            }
+            [blamed, id].into_iter().for_each(|task| self.store(station, task.into()));
+            self.wake(station, format!("error {} of {blamed} ({text})", code::WATCHDOG));
+        } else if alarms.iter().any(|alarm| matches!(alarm, Alarm::Restart | Alarm::Reboot)) {
+            self.database.report_past_errors(blamed, 1);
+            self.store(station, blamed.into());
+        }
+        let (mut plan, mut done) = (Plan::default(), Vec::new());
+        for alarm in alarms {
+            let entity = match (alarm, still(station)) {
+                (Alarm::WarnTask(to), _) => {
+                    let text = format!("WARN {} {}", code::WATCHDOG, suspect.map_or(id, |(task, _)| task));
+                    plan.post(station, Letter { to: *to, from: Some(id), is_warning: true, text });
+                    done.push(format!("WARN {to}"));
+                    continue;
+                }
+                (Alarm::Restart, Some(task)) => Entity::Task(task),
+                (Alarm::Reboot, _) => match suspect.and_then(|(task, _)| station.layout.host_of(task)) {
+                    Some(node) => Entity::Node(node),
+                    None => continue,
+                },
+                _ => continue,
+            };
+            let effect = self.database.act(Verb::Restart, entity);
+            self.plan(station, &mut plan, Verb::Restart, entity, effect);
+            done.push(rcode_ariel::Action::On(Verb::Restart, entity).to_string());
+        }
+        plan.begin(station);
+        if !done.is_empty() {
+            station.tell(format!("watchdog {}, on {blamed} ({text}): {}", id.0, done.join(", ")));
+        }
+    }
+
+    /// A watchdog is fed again, so its miss must not count towards a later alarm.
+    fn calm(&mut self, station: &mut Station, id: TaskId) {
+        if self.kit.as_ref().and_then(|kit| kit.watchdogs.get(&id)).is_some_and(|watchdog| watchdog.has_record) {
+            self.database.act(Verb::RemovePhase, id);
+            self.database.act(Verb::RemoveCode(code::WATCHDOG), id);
+            self.store(station, id.into());
+        }
+    }
+}

@@ -1,0 +1,66 @@
+//! What a task, a hook or a probe runs, and how to say that it could not be run.
+
+use std::{collections::BTreeMap, io, os::fd::OwnedFd, path::PathBuf, process::Command};
+
+use serde::{Deserialize, Serialize};
+
+use crate::task::Failure;
+
+/// What the node may have been given by its own service manager, and is not meant for its programs.
+const NOT_INHERITED: [&str; 4] = ["NOTIFY_SOCKET", "WATCHDOG_USEC", "WATCHDOG_PID", "RCODE_SOCKET"];
+
+#[derive(Debug, Clone, Serialize, Deserialize)]
+pub(crate) struct Program {
+    pub(crate) path: PathBuf,
+    pub(crate) arguments: Vec<String>,
+    pub(crate) env: BTreeMap<String, String>,
+    pub(crate) folder: PathBuf,
+}
+
+/// What is new in each run of a task.
+pub(crate) struct Wiring {
+    pub(crate) input: OwnedFd,
+    pub(crate) output: OwnedFd,
+    pub(crate) env: Vec<(String, String)>,
+}
+
+impl Program {
+    pub(crate) fn command(&self) -> Command {
+        let mut command = Command::new(&self.path);
+        for name in NOT_INHERITED {
+            command.env_remove(name);
+        }
+        command.args(&self.arguments).envs(&self.env).current_dir(&self.folder);
+        command
+    }
+
+    /// Like [`Self::command`], in a session of its own, and to die with this process.
+    pub(crate) fn tied_command(&self, open_files: Option<u64>) -> Command {
+        let mut command = self.command();
+        super::system::as_task(&mut command, open_files);
+        command
+    }
+
+    /// With the codes that a shell gives.
+    pub(crate) fn unstartable(&self, error: &io::Error) -> Failure {
+        let (path, folder) = (&self.path, &self.folder);
+        let (code, advice) = match error.kind() {
+            _ if !folder.is_dir() => {
+                return Failure { code: 126, text: format!("its working folder {} does not exist", folder.display()) };
+            }
+            io::ErrorKind::NotFound if path.is_absolute() && path.exists() => {
+                (127, "; check its #! line, and that its lines do not end in CRLF")
+            }
+            io::ErrorKind::NotFound if path.to_string_lossy().contains(' ') => {
+                (127, "; each argument is an item of its own in `command`")
+            }
+            io::ErrorKind::NotFound if path.is_relative() => {
+                (127, "; it is not on the PATH, and a file beside the cluster file takes ./")
+            }
+            io::ErrorKind::NotFound => (127, ""),
+            io::ErrorKind::PermissionDenied => (126, "; is it executable?"),
+            _ => (126, ""),
+        };
+        Failure { code, text: format!("cannot run {}: {}{advice}", path.display(), rcode_files::describe(error)) }
+    }
+}

@@ -1,0 +1,148 @@
+//! Barriers. Each is kept by one node: that of its first member whose node is up.
+
+use std::collections::BTreeMap;
+
+use rcode_ariel::{BarrierId, NodeId, TaskId};
+use rcode_sdk::{Error, ErrorKind, wire::Reply};
+
+use super::{
+    desk::{Desk, Timer, names, unknown},
+    interface::Client,
+    parcel::{Parcel, Ticket},
+};
+
+/// A local task at a barrier.
+struct Waiter {
+    client: Client,
+    barrier: BarrierId,
+    task: TaskId,
+    keeper: Option<NodeId>,
+}
+
+#[derive(Default)]
+pub(super) struct Barriers {
+    waiters: BTreeMap<Ticket, Waiter>,
+    /// Who has come to each barrier that this node keeps.
+    kept: BTreeMap<BarrierId, Vec<(TaskId, NodeId, Ticket)>>,
+}
+
+impl Barriers {
+    pub(super) fn wait(
+        &mut self,
+        desk: &mut Desk<'_>,
+        task: TaskId,
+        client: Client,
+        id: BarrierId,
+    ) -> Result<(), Error> {
+        let kit = desk.kit()?;
+        let barrier = kit.barriers.get(&id).ok_or_else(|| unknown(id))?;
+        if !barrier.members.contains(&task) {
+            let text = format_args!("{task} is no member of {id}, which is for {}", names(&barrier.members));
+            return Err(Error::new(ErrorKind::Invalid, text));
+        }
+        let ticket = desk.ticket();
+        self.waiters.insert(ticket, Waiter { client, barrier: id, task, keeper: None });
+        self.review(desk);
+        Ok(())
+    }
+
+    /// Sends each waiter to the node that keeps its barrier now, and opens those at which nobody is missing.
+    pub(super) fn review(&mut self, desk: &mut Desk<'_>) {
+        let Some(kit) = desk.office.kit.clone() else { return };
+        for (ticket, waiter) in &mut self.waiters {
+            let (ticket, barrier) = (*ticket, waiter.barrier);
+            let Some(declared) = kit.barriers.get(&barrier) else { continue };
+            let mut hosts = declared.members.iter().filter_map(|task| desk.office.layout.host_of(*task));
+            let keeper = hosts.find(|node| desk.is_up(*node)).unwrap_or(desk.me());
+            if let Some(former) = Some(waiter.keeper.replace(keeper)).filter(|former| *former != Some(keeper)) {
+                if let Some(former) = former {
+                    desk.send(former, Parcel::Leave { ticket, barrier });
+                }
+                desk.send(keeper, Parcel::Arrive { ticket, barrier, task: waiter.task });
+                desk.once(Timer::Arrival(ticket), std::time::Duration::from_secs(2) + declared.timeout.into());
+            }
+        }
+        self.kept.keys().copied().collect::<Vec<_>>().into_iter().for_each(|id| self.open(desk, id, false));
+    }
+
+    pub(super) fn node_lost(&mut self, desk: &mut Desk<'_>, node: NodeId) {
+        self.waiters.values_mut().for_each(|waiter| waiter.keeper = waiter.keeper.filter(|keeper| *keeper != node));
+        self.kept.values_mut().for_each(|come| come.retain(|(_, from, _)| *from != node));
+        self.review(desk);
+    }
+
+    pub(super) fn dismiss(&mut self, desk: &mut Desk<'_>, client: Client) {
+        let ticket = self.waiters.iter().find(|(_, waiter)| waiter.client == client).map(|(ticket, _)| *ticket);
+        ticket.into_iter().for_each(|ticket| drop(self.withdraw(desk, ticket, None)));
+    }
+
+    /// Takes a waiter away, and tells its keeper, unless that is the node that has `released` it.
+    fn withdraw(&mut self, desk: &mut Desk<'_>, ticket: Ticket, released: Option<NodeId>) -> Option<Waiter> {
+        let waiter = self.waiters.remove(&ticket)?;
+        desk.cancel(Timer::Arrival(ticket));
+        if let Some(keeper) = waiter.keeper.filter(|keeper| Some(*keeper) != released) {
+            desk.send(keeper, Parcel::Leave { ticket, barrier: waiter.barrier });
+        }
+        Some(waiter)
+    }
+
+    pub(super) fn released(&mut self, desk: &mut Desk<'_>, from: NodeId, ticket: Ticket, missing: &[TaskId]) {
+        let Some(Waiter { client, barrier, .. }) = self.withdraw(desk, ticket, Some(from)) else { return };
+        let error =
+            Error::new(ErrorKind::Missing, format_args!("the time of {barrier} is up; missing: {}", names(missing)));
+        let error = error.with_missing(missing.iter().map(|task| task.0).collect());
+        desk.reply(client, if missing.is_empty() { Ok(Reply::Done) } else { Err(error) });
+    }
+
+    pub(super) fn give_up(&mut self, desk: &mut Desk<'_>, ticket: Ticket) {
+        if let Some(Waiter { client, barrier, .. }) = self.withdraw(desk, ticket, None) {
+            let text = format_args!("the node that keeps {barrier} does not answer, or a swap has removed the barrier");
+            desk.reply(client, Err(Error::new(ErrorKind::Unreachable, text)));
+        }
+    }
+
+    pub(super) fn arrive(&mut self, desk: &mut Desk<'_>, id: BarrierId, arrival: (TaskId, NodeId, Ticket)) {
+        let Some(timeout) = desk.office.kit.as_ref().and_then(|kit| Some(kit.barriers.get(&id)?.timeout)) else {
+            return;
+        };
+        let come = self.kept.entry(id).or_default();
+        if come.is_empty() {
+            desk.once(Timer::Barrier(id), timeout.into());
+        }
+        come.push(arrival);
+        self.open(desk, id, false);
+    }
+
+    pub(super) fn leave(&mut self, id: BarrierId, from: NodeId, ticket: Ticket) {
+        self.kept.entry(id).and_modify(|come| come.retain(|(_, node, own)| (*node, *own) != (from, ticket)));
+    }
+
+    /// Lets all through if nobody is missing, or if `time_is_up`. Those whom recovery has set aside are not missed.
+    pub(super) fn open(&mut self, desk: &mut Desk<'_>, id: BarrierId, time_is_up: bool) {
+        let kit = desk.office.kit.clone();
+        let declared = kit.as_ref().and_then(|kit| kit.barriers.get(&id));
+        let Some((declared, come)) = declared.zip(self.kept.get(&id).filter(|come| !come.is_empty())) else {
+            return drop(self.kept.remove(&id));
+        };
+        let is_missed = |task: &TaskId| {
+            desk.is_wanted(*task) && !desk.ledger.is_isolated(*task) && come.iter().all(|(there, ..)| there != task)
+        };
+        let missing: Vec<_> = declared.members.iter().copied().filter(is_missed).collect();
+        if !missing.is_empty() && !time_is_up {
+            return;
+        }
+        desk.cancel(Timer::Barrier(id));
+        for (_, node, ticket) in self.kept.remove(&id).unwrap_or_default() {
+            desk.send(node, Parcel::Release { ticket, missing: missing.clone() });
+        }
+        if !missing.is_empty() {
+            desk.warn(format!("the time of {id} is up; missing: {}", names(&missing)));
+        }
+        for task in missing.into_iter().filter(|_| declared.warns_backbone) {
+            let entry = desk.ledger.tasks().get(&task);
+            if let Some((node, run)) = entry.and_then(|entry| Some((entry.host?, entry.seen.as_ref()?.run))) {
+                desk.send(node, Parcel::Missing { barrier: id, task, run });
+            }
+        }
+    }
+}

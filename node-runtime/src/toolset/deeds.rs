@@ -1,0 +1,70 @@
+//! The hooks and the actions on nodes that the manager has given this node to do.
+
+use std::collections::BTreeMap;
+
+use super::{
+    desk::Desk,
+    interface::{Ending, Errand, Exit, Output, Purpose},
+    post::Post,
+};
+use crate::{
+    deed::{Deed, Power},
+    task::OrderId,
+};
+
+/// Those that are in the ledger and have been begun, and whether each is done. A revived backbone gives them again.
+#[derive(Default)]
+pub(super) struct Deeds(BTreeMap<OrderId, (Option<Deed>, bool)>);
+
+impl Deeds {
+    pub(super) fn begin(&mut self, desk: &mut Desk<'_>, post: &mut Post, id: OrderId, deed: Deed) {
+        let chores = &desk.ledger.head().chores;
+        self.0.retain(|own, (_, is_done)| !*is_done || chores.iter().any(|chore| chore.id == *own));
+        if let Some((_, is_done)) = self.0.get(&id) {
+            return desk.office.outputs.extend(is_done.then_some(Output::Done(id)));
+        }
+        self.0.insert(id, (Some(deed.clone()).filter(|deed| !matches!(deed, Deed::Post(_))), false));
+        match deed {
+            Deed::Post(letters) => post.send_letters(desk, id, letters),
+            Deed::Hook(hook, arguments) => desk.run(Purpose::Chore(id), Errand::Hook(hook, arguments)),
+            Deed::Power(power, node) if desk.office.layout.powers.contains(&(power, node)) => {
+                desk.tell(format!("running the `{power}` command of node {}", node.0));
+                desk.run(Purpose::Chore(id), Errand::Power(power, node));
+            }
+            Deed::Power(Power::Boot, node) => {
+                desk.warn(format!("node {} is not up, and has no `boot` command; start it by hand", node.0));
+                desk.office.outputs.push(Output::Done(id));
+            }
+            Deed::Power(power, _) => end(desk, id, power),
+        }
+    }
+
+    pub(super) fn ran(&mut self, desk: &mut Desk<'_>, id: OrderId, outcome: Result<Exit, String>) {
+        let failure = match outcome {
+            Ok(Exit { status: 0, .. }) => None,
+            Ok(Exit { status, .. }) => Some(format!("exited with status {status}")),
+            Err(why) => Some(why),
+        };
+        match (self.0.get_mut(&id).and_then(|(deed, _)| deed.take()), failure) {
+            (Some(Deed::Hook(hook, _)), None) => desk.tell(format!("hook {hook} is done")),
+            (Some(Deed::Hook(hook, _)), Some(why)) => desk.warn(format!("hook {hook} {why}; its plan goes on")),
+            (Some(Deed::Power(power, node)), Some(why)) => {
+                desk.warn(format!("the `{power}` command of node {} {why}", node.0));
+                if power != Power::Boot {
+                    return end(desk, id, power);
+                }
+            }
+            _ => {}
+        }
+        desk.office.outputs.push(Output::Done(id));
+    }
+
+    pub(super) fn mark_done(&mut self, id: OrderId) {
+        self.0.entry(id).and_modify(|(_, is_done)| *is_done = true);
+    }
+}
+
+/// The chore is done when the node is gone.
+fn end(desk: &mut Desk<'_>, id: OrderId, power: Power) {
+    desk.office.outputs.push(Output::End(id, if power == Power::Reboot { Ending::Restart } else { Ending::Stop }));
+}

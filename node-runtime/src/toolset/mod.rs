@@ -1,0 +1,164 @@
+//! The tools that an applet declares, as one state machine for each node. It reads the node's copy of the ledger, and
+//! reports to the manager only through the host.
+//!
+//! - `watchdogs`; `post` and `mailboxes`; `barriers`; `memories`; `deeds` (hooks, and actions on nodes).
+//! - Redundant tasks: `calls` is the caller's side, and the `voter` the members'. It holds a `vote` on what `members`
+//!   answer, or `retries` get accepted.
+//! - They work at one `desk`, and reach other nodes with a `parcel`, by the `courier`.
+//! - `interface` is what the shell sees, and `routing` takes that to each tool.
+
+mod barriers;
+mod calls;
+mod courier;
+mod deeds;
+mod desk;
+mod interface;
+mod mailboxes;
+mod members;
+mod memories;
+mod parcel;
+mod post;
+mod retries;
+mod routing;
+mod vote;
+mod voter;
+mod watchdogs;
+
+use std::{sync::Arc, time::Duration};
+
+pub(crate) use courier::Packet;
+pub use interface::Ending;
+pub(crate) use interface::{Checkpoint, Client, Errand, Exit, Input, Output, Pulse, Purpose, Said};
+pub(crate) use parcel::{Cell, CellId, Ticket};
+use rcode_ariel::{NodeId, Program, TaskId};
+
+use self::{
+    courier::Courier,
+    desk::{Desk, Office},
+    routing::Tools,
+};
+use crate::{
+    backbone::ledger::Ledger,
+    kit::{Kit, PlacedWatchdog},
+    layout::Layout,
+    supervision::host::Host,
+    task::{Incarnation, RunId},
+    tom::{Time, Tom},
+};
+
+pub(crate) struct Toolset {
+    office: Office,
+    tools: Tools,
+}
+
+/// The rest of the node.
+pub(crate) struct Around<'a> {
+    pub(crate) ledger: &'a Ledger,
+    pub(crate) host: &'a mut Host,
+    pub(crate) now: Time,
+}
+
+impl Toolset {
+    pub(crate) fn new(me: NodeId, incarnation: Incarnation, layout: Arc<Layout>) -> Self {
+        let office = Office {
+            me,
+            incarnation,
+            courier: Courier::new(me, incarnation, layout.nodes.iter().copied()),
+            layout,
+            kit: None,
+            tom: Tom::default(),
+            memos: Default::default(),
+            outputs: Vec::new(),
+            tickets: incarnation.0 >> 1,
+            warned: 0,
+        };
+        Self { office, tools: Tools::default() }
+    }
+
+    fn work<T>(&mut self, around: Around<'_>, work: impl FnOnce(&mut Tools, &mut Desk<'_>) -> T) -> T {
+        let Around { ledger, host, now } = around;
+        let mut desk = Desk { office: &mut self.office, ledger, host, now };
+        let outcome = work(&mut self.tools, &mut desk);
+        while let Some(memo) = desk.office.memos.pop_front() {
+            self.tools.read(&mut desk, memo);
+        }
+        outcome
+    }
+
+    /// Takes up an applet's tools. What is under way ends by the rules under which it began.
+    pub(crate) fn equip(&mut self, around: Around<'_>, program: &Arc<Program>) {
+        if self.office.kit.as_ref().is_some_and(|kit| Arc::ptr_eq(&kit.program, program)) {
+            return;
+        }
+        let kit = Arc::clone(self.office.kit.insert(Arc::new(Kit::of(program, &self.office.layout))));
+        self.work(around, |tools, desk| {
+            desk.host.set_judged(|task| kit.judged.contains(&task), desk.now);
+            tools.watchdogs.equip(desk, &kit);
+            tools.barriers.review(desk);
+        });
+    }
+
+    pub(crate) fn handle(&mut self, around: Around<'_>, input: Input) {
+        self.work(around, |tools, desk| tools.handle(desk, input));
+    }
+
+    /// A run begins. Returns its `WATCHDOG_USEC`.
+    pub(crate) fn begin_run(&mut self, around: Around<'_>, task: TaskId, run: RunId) -> Duration {
+        self.work(around, |tools, desk| tools.watchdogs.begin_run(desk, task, run))
+    }
+
+    /// The runs of these tasks, or their entries in the ledger, may have changed.
+    pub(crate) fn review(&mut self, around: Around<'_>, tasks: &[TaskId]) {
+        self.work(around, |tools, desk| {
+            for task in tasks {
+                tools.watchdogs.review(desk, Some(*task));
+                tools.mailboxes.hand_out(desk, *task);
+                tools.review_member(desk, *task);
+            }
+            tools.barriers.review(desk);
+        });
+    }
+
+    /// Entries of nodes in the ledger may have changed.
+    pub(crate) fn review_nodes(&mut self, around: Around<'_>) {
+        self.work(around, Tools::review_nodes);
+    }
+
+    pub(crate) fn next_deadline(&self) -> Option<Time> {
+        let (office, watchdogs) = (&self.office, &self.tools.watchdogs);
+        [office.tom.next_deadline(), office.courier.next_deadline(), watchdogs.next_deadline()]
+            .into_iter()
+            .flatten()
+            .min()
+    }
+
+    pub(crate) fn tick(&mut self, around: Around<'_>) {
+        self.work(around, |tools, desk| {
+            tools.watchdogs.tick(desk);
+            desk.office.courier.tick(desk.now, |node| desk.ledger.is_up(node));
+            while let Some(timer) = desk.office.tom.pop_due(desk.now) {
+                tools.expire(desk, timer);
+            }
+        });
+    }
+
+    pub(crate) fn take_outputs(&mut self) -> Vec<Output> {
+        let mut outputs = std::mem::take(&mut self.office.outputs);
+        outputs.extend(self.office.courier.outgoing.drain(..).map(|(way, packet)| Output::Send(way, packet)));
+        for output in &outputs {
+            if let Output::Done(chore) = output {
+                self.tools.deeds.mark_done(*chore);
+            }
+        }
+        outputs
+    }
+
+    /// This node's watchdogs, each with the period in force and its state.
+    pub(crate) fn watchdogs(&self) -> impl Iterator<Item = (&PlacedWatchdog, Duration, &'static str)> {
+        self.tools.watchdogs.states().filter(|(watchdog, ..)| watchdog.home == self.office.me)
+    }
+
+    pub(crate) fn mail_waiting(&self, task: TaskId) -> usize {
+        self.tools.mailboxes.len(task)
+    }
+}

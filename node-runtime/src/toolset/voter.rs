@@ -1,0 +1,299 @@
+//! The voter beside this node's versions, replicas and variants. It hands each request to them, tells the other voters
+//! their answers, comes to its own verdict, and judges its own members.
+
+use std::{collections::BTreeMap, time::Duration};
+
+use bytes::Bytes;
+use rcode_ariel::{NodeId, TaskId, code, config::Scheme};
+
+use super::{
+    desk::{Desk, Timer},
+    interface::{Errand, Exit, Purpose},
+    parcel::{Ballot, CallId, Lack, Parcel, Request, Ticket},
+    vote::{Judgement, Metric, Tally, Verdict},
+};
+use crate::task::RunId;
+
+/// Calls whose ballots may be here before their request, the bytes of those, and how long they are kept.
+const EARLY: (usize, usize) = (16_384, 256 << 20);
+const EARLY_FOR: Duration = Duration::from_secs(30);
+
+#[derive(Default)]
+struct Place {
+    answer: Option<Result<Bytes, Lack>>,
+    /// The run of a local member that is still to be judged.
+    unjudged: Option<RunId>,
+    is_testing: bool,
+    passed: Option<bool>,
+}
+
+struct Round {
+    request: Box<Request>,
+    tally: Tally,
+    places: Vec<Place>,
+    is_decided: bool,
+}
+
+#[derive(Default)]
+pub(super) struct Voter {
+    rounds: BTreeMap<CallId, Round>,
+    early: BTreeMap<CallId, Vec<(usize, Ballot)>>,
+    early_bytes: usize,
+    /// Each node's requests come in order, so ballots for one up to its last are late, not early.
+    latest: BTreeMap<NodeId, Ticket>,
+}
+
+/// The other nodes of `seats` in pipelined order: from the seat after `own` to the last, then from the first. So at
+/// each step every voter sends to a different one.
+pub(super) fn pipelined(seats: &[Option<NodeId>], own: usize) -> Vec<NodeId> {
+    let mut nodes = Vec::new();
+    for node in seats[own + 1..].iter().chain(&seats[..own]).flatten() {
+        if Some(*node) != seats[own] && !nodes.contains(node) {
+            nodes.push(*node);
+        }
+    }
+    nodes
+}
+
+/// The verdict of an acceptance test: none if it could not give one.
+pub(super) fn passes(desk: &mut Desk<'_>, member: TaskId, outcome: Result<Exit, String>) -> Option<bool> {
+    outcome.map(|exit| exit.status == 0).map_err(|why| desk.warn(format!("the acceptance test of {member} {why}"))).ok()
+}
+
+impl Voter {
+    pub(super) fn open(&mut self, desk: &mut Desk<'_>, request: Box<Request>) {
+        let (call, voters) = (request.call, request.seats.len());
+        self.latest.insert(call.0, call.1);
+        desk.once(Timer::Round(call), request.patience());
+        let metric = Metric::named(request.metric.as_deref(), request.voting);
+        let tally = Tally::new(request.voting, metric, request.tolerance, request.strength, voters);
+        let places = (0..voters).map(|_| Place::default()).collect();
+        let mut round = Round { request, tally, places, is_decided: false };
+        self.take_early(call).into_iter().for_each(|(seat, ballot)| round.take(desk, seat, ballot));
+        round.write_off(desk, |desk, node| node.is_none_or(|node| !desk.is_up(node)));
+        self.rounds.insert(call, round);
+        self.advance(desk, call);
+    }
+
+    /// A local member has dealt with a request. Without a `run`, it is not to be judged.
+    pub(super) fn answered(
+        &mut self,
+        desk: &mut Desk<'_>,
+        (task, run): (TaskId, Option<RunId>),
+        call: CallId,
+        answer: Result<Bytes, Lack>,
+    ) {
+        let Some(round) = self.rounds.get_mut(&call) else { return };
+        let Some(seat) = round.request.seats.iter().position(|seat| seat.task == task) else { return };
+        let answer = if desk.ledger.is_isolated(task) { Err(Lack::Isolated) } else { answer };
+        round.places[seat].unjudged = run.filter(|_| answer.is_ok());
+        round.announce(desk, seat, Ballot::Answer(answer));
+        self.advance(desk, call);
+    }
+
+    pub(super) fn ballot(&mut self, desk: &mut Desk<'_>, call: CallId, seat: usize, ballot: Ballot) {
+        let is_past = |latest: &Ticket| latest.0.checked_sub(call.1.0).is_some_and(|age| age < 1 << 32);
+        if let Some(round) = self.rounds.get_mut(&call) {
+            round.take(desk, seat, ballot);
+            self.advance(desk, call);
+        } else if !self.latest.get(&call.0).is_some_and(is_past)
+            && self.early.len() < EARLY.0
+            && self.early_bytes < EARLY.1
+        {
+            self.early_bytes += ballot.len();
+            self.early.entry(call).or_default().push((seat, ballot));
+            desk.once(Timer::Round(call), EARLY_FOR);
+        }
+    }
+
+    pub(super) fn measured(
+        &mut self,
+        desk: &mut Desk<'_>,
+        call: CallId,
+        pair: (usize, usize),
+        outcome: Result<Exit, String>,
+    ) {
+        let Some(round) = self.rounds.get_mut(&call) else { return };
+        let distance = outcome.and_then(|Exit { status, output }| {
+            let number = str::from_utf8(&output).ok().and_then(|text| text.trim().parse().ok());
+            match (status, number.filter(|number: &f64| *number >= 0.0)) {
+                (0, Some(distance)) => Ok(distance),
+                (0, None) if output.trim_ascii().is_empty() => Ok(0.0),
+                (0, None) => Err("printed something other than a distance".to_owned()),
+                (1, _) => Ok(f64::INFINITY),
+                _ => Err(format!("exited with status {status}")),
+            }
+        });
+        let name = round.request.metric.as_deref().unwrap_or_default();
+        let distance =
+            distance.map_err(|why| desk.warn(format!("the metric `{name}` {why}; the two answers count as different")));
+        round.tally.measured(pair.0, pair.1, distance.ok());
+        self.advance(desk, call);
+    }
+
+    pub(super) fn tested(&mut self, desk: &mut Desk<'_>, call: CallId, seat: usize, outcome: Result<Exit, String>) {
+        let Some(round) = self.rounds.get_mut(&call) else { return };
+        let (task, tool) = (round.request.seats[seat].task, round.request.tool);
+        let passed = passes(desk, task, outcome);
+        match round.places[seat].unjudged.take().zip(passed) {
+            Some((_, true)) => desk.praise(task, 1),
+            Some((run, false)) => {
+                desk.blame(task, run, code::REJECTED, format!("its answer for {tool} failed the acceptance test"))
+            }
+            None => {}
+        }
+        round.announce(desk, seat, Ballot::Tested(passed == Some(true)));
+        self.advance(desk, call);
+    }
+
+    pub(super) fn node_lost(&mut self, desk: &mut Desk<'_>, lost: NodeId) {
+        self.rounds.values_mut().for_each(|round| round.write_off(desk, |_, node| node == Some(lost)));
+        self.rounds.keys().copied().collect::<Vec<_>>().into_iter().for_each(|call| self.advance(desk, call));
+    }
+
+    pub(super) fn expire(&mut self, call: CallId) {
+        self.rounds.remove(&call);
+        self.take_early(call);
+    }
+
+    fn take_early(&mut self, call: CallId) -> Vec<(usize, Ballot)> {
+        let ballots = self.early.remove(&call).unwrap_or_default();
+        self.early_bytes -= ballots.iter().map(|(_, ballot)| ballot.len()).sum::<usize>();
+        ballots
+    }
+
+    fn advance(&mut self, desk: &mut Desk<'_>, call: CallId) {
+        if self.rounds.get_mut(&call).is_some_and(|round| round.advance(desk)) {
+            self.rounds.remove(&call);
+            desk.cancel(Timer::Round(call));
+        }
+    }
+}
+
+impl Ballot {
+    fn len(&self) -> usize {
+        if let Self::Answer(Ok(answer)) = self { answer.len() } else { 0 }
+    }
+}
+
+impl Round {
+    fn announce(&mut self, desk: &mut Desk<'_>, seat: usize, ballot: Ballot) {
+        let nodes: Vec<_> = self.request.seats.iter().map(|seat| seat.node.filter(|node| desk.is_up(*node))).collect();
+        for node in pipelined(&nodes, seat) {
+            desk.send(node, Parcel::Ballot { call: self.request.call, seat, ballot: ballot.clone() });
+        }
+        self.take(desk, seat, ballot);
+    }
+
+    fn take(&mut self, desk: &mut Desk<'_>, seat: usize, ballot: Ballot) {
+        let Some(place) = self.places.get_mut(seat) else { return };
+        let answer = match ballot {
+            Ballot::Tested(passed) => return place.passed = place.passed.or(Some(passed)),
+            Ballot::Answer(_) if place.answer.is_some() => return,
+            Ballot::Answer(answer) => place.answer.insert(answer).clone().ok(),
+        };
+        for other in self.tally.cast(seat, answer.clone()) {
+            if let (Some(name), Some(own), Some(Ok(theirs))) =
+                (&self.request.metric, &answer, &self.places[other].answer)
+            {
+                // By rank, so that every voter asks the same question.
+                let pair = if other < seat { [theirs.clone(), own.clone()] } else { [own.clone(), theirs.clone()] };
+                desk.run(Purpose::Measure(self.request.call, seat, other), Errand::Measure(name.clone(), pair));
+            }
+        }
+    }
+
+    /// Expects nothing more of the seats whose node `is_lost`.
+    fn write_off(&mut self, desk: &mut Desk<'_>, is_lost: impl Fn(&Desk<'_>, Option<NodeId>) -> bool) {
+        for seat in 0..self.places.len() {
+            if is_lost(desk, self.request.seats[seat].node) {
+                self.take(desk, seat, Ballot::Answer(Err(Lack::NodeLost)));
+                self.take(desk, seat, Ballot::Tested(false));
+            }
+        }
+    }
+
+    /// Does what has become possible. Returns whether this node has no more part in the round.
+    fn advance(&mut self, desk: &mut Desk<'_>) -> bool {
+        let me = Some(desk.me());
+        let own: Vec<_> = (0..self.places.len()).filter(|seat| self.request.seats[*seat].node == me).collect();
+        let verdict = self.tally.verdict();
+        let is_tested = verdict == Verdict::Split && self.request.scheme == Scheme::ConsensusRecovery;
+        if !self.is_decided {
+            let outcome = match verdict {
+                Verdict::Agreed(answer) => Some(Ok(answer)),
+                Verdict::Split if is_tested => self.first_accepted(),
+                Verdict::Split => Some(Err(self.reasons())),
+                Verdict::Open => None,
+            };
+            self.is_decided = outcome.is_some();
+            let (origin, ticket) = self.request.call;
+            if let Some(outcome) = outcome.filter(|_| Some(origin) == me || self.request.needs_verdicts()) {
+                desk.send(origin, Parcel::Verdict { ticket, outcome });
+            }
+        }
+        own.iter().for_each(|seat| if is_tested { self.test(desk, *seat) } else { self.judge(desk, *seat) });
+        self.is_decided
+            && own.iter().all(|seat| self.places[*seat].answer.is_some() && self.places[*seat].unjudged.is_none())
+    }
+
+    fn judge(&mut self, desk: &mut Desk<'_>, seat: usize) {
+        let Some(run) = self.places[seat].unjudged else { return };
+        let (task, tool) = (self.request.seats[seat].task, self.request.tool);
+        match self.tally.judge(seat) {
+            Judgement::Open => return,
+            Judgement::Good => desk.praise(task, 1),
+            Judgement::Outvoted => {
+                let text = format!("outvoted in {tool}: it answered {}", self.shown(seat));
+                desk.blame(task, run, code::OUTVOTED, text);
+            }
+            Judgement::Unknown => {}
+        }
+        self.places[seat].unjudged = None;
+    }
+
+    fn test(&mut self, desk: &mut Desk<'_>, seat: usize) {
+        let (place, member) = (&mut self.places[seat], self.request.seats[seat]);
+        if let (Some(Ok(answer)), Some(test)) = (&place.answer, member.test)
+            && !std::mem::replace(&mut place.is_testing, true)
+        {
+            let (request, answer) = (self.request.input.clone(), answer.clone());
+            let errand = Errand::Test { test, member: member.task, request, answer, timeout: member.timeout };
+            desk.run(Purpose::Test(self.request.call, seat), errand);
+        }
+    }
+
+    /// The answer of the lowest rank that passes its test, once that is known.
+    fn first_accepted(&self) -> Option<Result<Bytes, String>> {
+        for place in &self.places {
+            match (place.answer.as_ref()?, place.passed) {
+                (Ok(answer), Some(true)) => return Some(Ok(answer.clone())),
+                (Ok(_), None) => return None,
+                _ => {}
+            }
+        }
+        Some(Err(format!("{}; and no answer passed its acceptance test", self.reasons())))
+    }
+
+    fn reasons(&self) -> String {
+        let reasons =
+            self.places.iter().zip(&self.request.seats).enumerate().map(|(at, (place, seat))| match &place.answer {
+                Some(Ok(_)) if self.tally.is_spoilt(at) => {
+                    format!("{} answered {}, which the metric cannot read", seat.task, self.shown(at))
+                }
+                Some(Ok(_)) => format!("{} answered {}", seat.task, self.shown(at)),
+                Some(Err(lack)) => format!("{} {lack}", seat.task),
+                None => format!("{} can no longer change that", seat.task),
+            });
+        let reasons = reasons.collect::<Vec<_>>().join(", ");
+        if self.request.strength > 1 { format!("no agreement: {reasons}") } else { reasons }
+    }
+
+    /// The beginning of an answer, in quotes.
+    fn shown(&self, seat: usize) -> String {
+        const SHOWN: usize = 40;
+        let Some(Ok(answer)) = &self.places[seat].answer else { return String::new() };
+        let more = if answer.len() > SHOWN { "..." } else { "" };
+        format!("{:?}{more}", String::from_utf8_lossy(&answer[..answer.len().min(SHOWN)]))
+    }
+}

@@ -1,0 +1,196 @@
+//! Programs that run once and within a time: hooks, commands for nodes, probes, metrics and acceptance tests.
+
+use std::{
+    fs::File,
+    io::{self, Seek, Write},
+    os::{fd::AsRawFd, unix::process::ExitStatusExt},
+    path::PathBuf,
+    process::Stdio,
+    time::Duration,
+};
+
+use rcode_files::{FileError, describe};
+use rustix::{
+    fs::{MemfdFlags, memfd_create},
+    process::{Pid, Signal, WaitId, WaitIdOptions, kill_process_group, waitid},
+};
+use tokio::{
+    io::{AsyncRead, AsyncReadExt},
+    process::{Child, Command},
+    signal::unix::{SignalKind, signal},
+    sync::Semaphore,
+    time::timeout,
+};
+
+use super::{checkpoint::Checkpoints, probe};
+use crate::{
+    config::{Probe, Programs},
+    supervision::Program,
+    toolset::{Errand, Exit},
+};
+
+/// Hooks that may run at once; and as many metrics and tests.
+const AT_ONCE: usize = 16;
+const POWER_TIMEOUT: Duration = Duration::from_secs(60);
+/// Of what one writes, so much is kept, and so many lines are logged.
+const OUTPUT_BYTES: u64 = 16 << 10;
+const LOGGED_LINES: usize = 20;
+
+pub(super) struct Errands {
+    programs: Programs,
+    checkpoints: Checkpoints,
+    open_files: Option<u64>,
+    hooks: Semaphore,
+    judges: Semaphore,
+}
+
+/// How a program ended, and what it wrote to its standard error.
+type Outcome = Result<(Exit, Vec<u8>), String>;
+
+impl Errands {
+    pub(super) fn new(programs: Programs, folder: PathBuf, open_files: Option<u64>) -> Result<Self, FileError> {
+        let checkpoints = Checkpoints::open(folder, programs.states.clone())?;
+        Ok(Self { programs, checkpoints, open_files, hooks: Semaphore::new(AT_ONCE), judges: Semaphore::new(AT_ONCE) })
+    }
+
+    /// An error goes on a sentence that names the program.
+    pub(super) async fn run(&self, errand: Errand) -> Result<Exit, String> {
+        let (programs, unlisted) = (&self.programs, || "is not in this node's cluster file".to_owned());
+        match errand {
+            Errand::Hook(hook, arguments) => {
+                let (program, limit) = programs.hooks.get(&hook).ok_or_else(unlisted)?;
+                let (mut command, _place) = (self.command(program), self.hooks.acquire().await);
+                command.args(arguments.iter().map(i64::to_string));
+                logged(&format!("hook {hook}"), execute(program, command, *limit).await, true)
+            }
+            Errand::Power(power, node) => {
+                let program = programs.powers.get(&(power, node)).ok_or_else(unlisted)?;
+                // It may end this node, or start another, so it is neither tied to this one nor cleared up after.
+                let mut command = Command::from(program.command());
+                command.process_group(0).stdin(Stdio::null()).stdout(io::stderr());
+                let mut child = command.spawn().map_err(|error| unstartable(program, &error))?;
+                timeout(POWER_TIMEOUT, end_of(&mut child))
+                    .await
+                    .unwrap_or_else(|_| Err("has not ended within a minute".to_owned()))
+            }
+            Errand::Probe(task, limit) => self.probe(programs.probes.get(&task).ok_or_else(unlisted)?, limit).await,
+            Errand::Measure(name, answers) => {
+                let (program, limit) = programs.metrics.get(&name).ok_or_else(unlisted)?;
+                let (mut command, _place) = (self.command(program), self.judges.acquire().await);
+                let files = [in_memory(&answers[0])?, in_memory(&answers[1])?];
+                command.args(files.iter().map(path_of));
+                logged(&format!("metric {name}"), execute(program, command, *limit).await, false)
+            }
+            Errand::Test { test, member, request, answer, timeout: limit } => {
+                let program = programs.tasks.get(&test).ok_or_else(unlisted)?;
+                let (mut command, _place) = (self.command(program), self.judges.acquire().await);
+                let files = [in_memory(&request)?, in_memory(&answer)?];
+                command.stdin(in_memory(&[&answer, &b"\n"[..]].concat())?).env("RCODE_TASK_ID", member.0.to_string());
+                command.env("RCODE_REQUEST_FILE", path_of(&files[0])).env("RCODE_ANSWER_FILE", path_of(&files[1]));
+                // A short time-out is meant for a member that is running, not for a program that has to start.
+                logged(
+                    &format!("test {}", test.0),
+                    execute(program, command, limit.max(Duration::from_secs(5))).await,
+                    true,
+                )
+            }
+            Errand::Checkpoint(task, step) => self.checkpoints.take(task, step).await.map(|()| Exit::default()),
+        }
+    }
+
+    async fn probe(&self, probe: &Probe, limit: Duration) -> Result<Exit, String> {
+        let outcome = match probe {
+            Probe::Tcp(address) => timeout(limit, async { probe::connect(address).await.map(drop) }).await,
+            Probe::Http(url) => timeout(limit, probe::get(url)).await,
+            Probe::Command(program) => {
+                let (exit, errors) = execute(program, self.command(program), limit).await?;
+                let said: String =
+                    String::from_utf8_lossy(&errors).lines().next().unwrap_or_default().chars().take(200).collect();
+                let failure =
+                    format!("exited with status {}{}{said}", exit.status, if said.is_empty() { "" } else { ": " });
+                Ok(if exit.status == 0 { Ok(()) } else { Err(failure) })
+            }
+        };
+        outcome.unwrap_or_else(|_| Err(too_slow(limit))).map(|()| Exit::default())
+    }
+
+    fn command(&self, program: &Program) -> Command {
+        let mut command = Command::from(program.tied_command(self.open_files));
+        command.stdin(Stdio::null()).stdout(Stdio::piped()).stderr(Stdio::piped()).kill_on_drop(true);
+        command
+    }
+}
+
+/// Runs it to its end or its `limit`, and then kills what is left of its group.
+async fn execute(program: &Program, mut command: Command, limit: Duration) -> Outcome {
+    let mut child = command.spawn().map_err(|error| unstartable(program, &error))?;
+    let (output, errors) = (child.stdout.take(), child.stderr.take());
+    let (mut kept_output, mut kept_errors) = (Vec::new(), Vec::new());
+    let ended = {
+        let mut reading = std::pin::pin!(async {
+            tokio::join!(keep(output, &mut kept_output), keep(errors, &mut kept_errors));
+        });
+        let mut ending = std::pin::pin!(end_with_group(&mut child, limit));
+        tokio::select! {
+            () = &mut reading => ending.await,
+            // One that has left the group may hold the pipes.
+            ended = &mut ending => (ended, timeout(Duration::from_millis(50), reading).await).0,
+        }
+    };
+    Ok((Exit { output: kept_output.into(), ..ended? }, kept_errors))
+}
+
+async fn end_with_group(child: &mut Child, limit: Duration) -> Result<Exit, String> {
+    let Some(leader) = child.id().and_then(|pid| Pid::from_raw(pid as i32)) else { return end_of(child).await };
+    let ended = async {
+        let mut endings = signal(SignalKind::child()).ok();
+        let peek = WaitIdOptions::EXITED | WaitIdOptions::NOHANG | WaitIdOptions::NOWAIT;
+        while let (Ok(None), Some(endings)) = (waitid(WaitId::Pid(leader), peek), &mut endings) {
+            endings.recv().await;
+        }
+    };
+    let is_in_time = timeout(limit, ended).await.is_ok();
+    // Until it is reaped, its number cannot be a stranger's.
+    let _ = kill_process_group(leader, Signal::KILL);
+    if is_in_time { end_of(child).await } else { Err(too_slow(limit) + ", and is killed") }
+}
+
+async fn end_of(child: &mut Child) -> Result<Exit, String> {
+    let status = child.wait().await.map_err(|error| format!("is lost: {}", describe(&error)))?;
+    Ok(Exit { status: status.code().unwrap_or_else(|| 128 + status.signal().unwrap_or(0)), ..Exit::default() })
+}
+
+async fn keep(pipe: Option<impl AsyncRead + Unpin>, kept: &mut Vec<u8>) {
+    if let Some(mut pipe) = pipe {
+        let _ = (&mut pipe).take(OUTPUT_BYTES).read_to_end(kept).await;
+        let _ = tokio::io::copy(&mut pipe, &mut tokio::io::sink()).await;
+    }
+}
+
+fn logged(mark: &str, outcome: Outcome, with_output: bool) -> Result<Exit, String> {
+    let (exit, errors) = outcome?;
+    let texts = [if with_output { &exit.output[..] } else { &[] }, &errors].map(String::from_utf8_lossy);
+    texts.iter().flat_map(|text| text.lines()).take(LOGGED_LINES).for_each(|line| tracing::info!("[{mark}] {line}"));
+    Ok(exit)
+}
+
+fn too_slow(limit: Duration) -> String {
+    format!("has not ended within {}", humantime::format_duration(limit))
+}
+
+fn unstartable(program: &Program, error: &io::Error) -> String {
+    format!("has failed: {}", program.unstartable(error).text)
+}
+
+fn in_memory(bytes: &[u8]) -> Result<File, String> {
+    let make = || {
+        let mut file = File::from(memfd_create("rcode-answer", MemfdFlags::CLOEXEC)?);
+        file.write_all(bytes).and_then(|()| file.rewind()).map(|()| file)
+    };
+    make().map_err(|error: io::Error| format!("cannot be given its input: {}", describe(&error)))
+}
+
+/// A path by which a child reads it, for as long as this process holds it.
+fn path_of(file: &File) -> String {
+    format!("/proc/{}/fd/{}", std::process::id(), file.as_raw_fd())
+}

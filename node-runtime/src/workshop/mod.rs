@@ -1,0 +1,125 @@
+//! The shell of the toolset: all its sockets, pipes, programs and files.
+//!
+//! - From tasks, through one `door`: the `switchboard` (the SDK, with its `pulse`), `notify` (systemd's protocol) and
+//!   `lines` (standard input and output).
+//! - `errands` runs hooks, metrics, tests and each `probe`. `checkpoint` copies state folders, and `cellar` stores cells.
+
+mod cellar;
+mod checkpoint;
+mod door;
+mod errands;
+mod lines;
+mod notify;
+mod probe;
+mod pulse;
+mod switchboard;
+
+use std::{collections::BTreeMap, io, path::Path, sync::Arc, time::Duration};
+
+use bytes::Bytes;
+pub(crate) use door::Door;
+use rcode_ariel::{NodeId, TaskId};
+use rcode_files::FileError;
+use rcode_sdk::wire::{self, Reply};
+use tokio::task::{AbortHandle, JoinSet};
+
+use self::{cellar::Cellar, errands::Errands, lines::Lines, switchboard::Switchboard};
+use crate::{
+    config::Programs,
+    supervision::{Supervisor, Wiring},
+    task::RunId,
+    toolset::{Cell, CellId, Client, Errand, Input, Purpose, Ticket},
+};
+
+pub(crate) struct Workshop {
+    door: Door,
+    switchboard: Arc<Switchboard>,
+    errands: Arc<Errands>,
+    cellar: Cellar,
+    /// Of each task's last run.
+    runs: BTreeMap<TaskId, (Lines, AbortHandle)>,
+    /// All that ends with the node.
+    work: JoinSet<()>,
+}
+
+impl Workshop {
+    /// Also puts back the state folders of tries that an earlier node left unfinished, which blocks.
+    pub(crate) fn start(
+        data: &Path,
+        programs: Programs,
+        supervisor: &Supervisor,
+        door: Door,
+    ) -> Result<Self, FileError> {
+        let mut work = JoinSet::new();
+        let (switchboard, listener) = Switchboard::bind(door.clone(), supervisor.family())
+            .map_err(|error| FileError::io(data, "make a socket for the tasks of", &error))?;
+        work.spawn(Arc::clone(&switchboard).serve(listener));
+        let (cellar, keeping) = Cellar::open(data.join("cells"), door.clone());
+        work.spawn(keeping);
+        let errands = Arc::new(Errands::new(programs, data.join("checkpoints"), supervisor.open_files())?);
+        Ok(Self { door, switchboard, errands, cellar, runs: BTreeMap::new(), work })
+    }
+
+    /// Makes the pipes and the socket of a run, in place of the last run's. It is `told` this period.
+    pub(crate) fn wire(
+        &mut self,
+        supervisor: &Supervisor,
+        task: TaskId,
+        run: RunId,
+        told: Duration,
+    ) -> io::Result<Wiring> {
+        self.runs.remove(&task).into_iter().for_each(|(_, notify)| notify.abort());
+        self.switchboard.begin_run(task, run);
+        let (lines, input, output, relaying) = Lines::open(self.door.clone(), task, run, supervisor.log(task))?;
+        let (name, listening) = notify::listen(self.door.clone(), supervisor.family(), task, run)?;
+        self.spawn(relaying);
+        let notify = self.spawn(listening);
+        self.runs.insert(task, (lines, notify));
+        let env = [
+            (wire::SOCKET_VARIABLE, format!("@{}", self.switchboard.name)),
+            ("NOTIFY_SOCKET", format!("@{name}")),
+            ("WATCHDOG_USEC", told.as_micros().to_string()),
+        ];
+        Ok(Wiring { input, output, env: env.map(|(name, value)| (name.to_owned(), value)).into() })
+    }
+
+    pub(crate) fn reply(&self, client: Client, reply: Reply) {
+        self.door.reply(client, reply);
+    }
+
+    pub(crate) fn put_line(&self, task: TaskId, line: Option<Bytes>) {
+        self.runs.get(&task).into_iter().for_each(|(lines, _)| lines.put(line.clone()));
+    }
+
+    pub(crate) fn run(&mut self, purpose: Purpose, errand: Errand) {
+        let (errands, door) = (Arc::clone(&self.errands), self.door.clone());
+        self.spawn(async move { door.tell(Input::Ran(purpose, errands.run(errand).await)).await });
+    }
+
+    /// Gives the outcome at once if the disk has too much to do.
+    pub(crate) fn access(&self, asker: (NodeId, Ticket), id: CellId, offer: Option<Cell>) -> Option<Input> {
+        self.cellar.access(asker, id, offer)
+    }
+
+    /// Lets the tasks' last output reach the log.
+    pub(crate) async fn close(mut self) {
+        let drained = async {
+            for (lines, _) in self.runs.into_values() {
+                lines.closed().await;
+            }
+        };
+        let _ = tokio::time::timeout(Duration::from_millis(500), drained).await;
+        self.work.shutdown().await;
+    }
+
+    fn spawn(&mut self, work: impl Future<Output = ()> + Send + 'static) -> AbortHandle {
+        while self.work.try_join_next().is_some() {}
+        self.work.spawn(work)
+    }
+}
+
+/// A name in the abstract namespace, where a socket leaves no file behind and a daemon that has dropped its privileges
+/// still reaches it. Anyone can, so each socket checks who speaks.
+fn fresh_name() -> io::Result<String> {
+    Ok(format!("rcode/{:016x}", getrandom::u64().map_err(|error| io::Error::other(error.to_string()))?))
+}

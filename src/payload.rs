@@ -1,0 +1,41 @@
+//! The bytes of messages, requests and answers, between the command line and a node.
+
+use std::{
+    ffi::OsString,
+    io::{self, IsTerminal, Read},
+    os::unix::ffi::OsStringExt,
+};
+
+use anyhow::{Context, ensure};
+use rcode_sdk::{Address, MAX_MESSAGE_BYTES};
+
+use crate::terminal::{say, write_out};
+
+/// The argument itself; for `-`, all of standard input but the line break at its end.
+pub(crate) fn read(argument: OsString) -> anyhow::Result<Vec<u8>> {
+    if argument != "-" {
+        return Ok(argument.into_vec());
+    }
+    let mut bytes = Vec::new();
+    io::stdin().take(MAX_MESSAGE_BYTES as u64 + 2).read_to_end(&mut bytes).context("cannot read standard input")?;
+    bytes.pop_if(|byte| *byte == b'\n');
+    ensure!(
+        bytes.len() <= MAX_MESSAGE_BYTES,
+        "standard input has more than {MAX_MESSAGE_BYTES} bytes, which is the limit; split it"
+    );
+    Ok(bytes)
+}
+
+/// Prints them and a line break: as they are, unless they would reach a terminal.
+pub(crate) fn print(bytes: &[u8]) -> anyhow::Result<()> {
+    let line = [bytes, b"\n"].concat();
+    if io::stdout().is_terminal() { say(&String::from_utf8_lossy(&line)) } else { write_out(&line) }
+}
+
+/// Reads `5` or `T5`; and `G5`, since a redundant task is also the group of its members.
+pub(crate) fn task(text: &str) -> Result<u32, String> {
+    match text.parse() {
+        Ok(Address::Any(id) | Address::Group(id)) => Ok(id),
+        _ => Err("write the task's number".to_owned()),
+    }
+}
