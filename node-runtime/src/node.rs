@@ -131,6 +131,7 @@ impl Node {
             secret::read_token(&file.token_file)
                 .map_err(|error| FileError::new(&config, format_args!("token_file: {error}")))?;
         }
+        file.programs.check_states(me, &file.layout, &data)?;
         Supervisor::check_open_files(file.layout.hosted_on(me).count(), file.addresses.len()).map_err(NodeError)?;
         let listener = patiently(|| std::net::TcpListener::bind(address)).map_err(|error| {
             NodeError(format!("node {id} cannot listen on {address}: {}; is it running already, or is that another machine's address?", describe(&error)))
@@ -167,7 +168,6 @@ impl Node {
         // While the lock is held, no other node has this file, so what carries its number is this node's.
         let owner = lock.metadata().map(|lock| format!("{}:{}", lock.dev(), lock.ino()))?;
         programs.settle_on(me, &layout, &owner);
-        programs.check_states(&data)?;
         let own = layout.hosted_on(me).map(|(task, _)| (task, programs.tasks[&task].clone())).collect();
         let supervisor = Supervisor::start(own, &owner, lock_file(&data.join("keepers.lock"))?, keepers)?;
         let (door, tools) = Door::new();

@@ -1,5 +1,6 @@
 //! The built binary, on real processes, sockets and files.
 
+mod actions;
 mod applets;
 mod cluster;
 mod commands;
@@ -9,8 +10,14 @@ mod harness;
 mod intruders;
 mod language;
 mod manual;
+mod messages;
 mod mistakes;
 mod partitions;
 mod policies;
 mod publishing;
+mod redundancy;
+mod sdk;
+mod sharing;
 mod supervision;
+mod voting;
+mod watchdogs;

@@ -39,6 +39,18 @@ fn a_wrong_cluster_file_starts_nothing() {
         ("app = \"app\"", "app = \"app\"\nlease = \"5s\"", "only with partition"),
         ("node = 0", "node = 0\nstop_grace = 5", "expected a string"),
         ("node = 0", "node = 0\nstop_grace = \"5\"", "`5` is not a duration"),
+        ("node = 0", "node = 0\nprobe = { htp = \"x\" }", "unknown key `htp`; did you mean `http`?"),
+        ("node = 0", "node = 0\nprobe = {}", "a probe has one of `command`, `tcp` and `http`"),
+        ("node = 0", "node = 0\nprobe = { tcp = \"8080\" }", "`8080` is not an address"),
+        ("node = 0", "node = 0\nprobe = { http = \"https://localhost/\" }", "for https or a password"),
+        ("node = 0", "node = 0\nprobe = { http = \"http://localhost:99999/\" }", "write a URL as in"),
+        ("node = 0", "node = 0\nenv = { WATCHDOG_USEC = \"1s\" }", "write a number of microseconds"),
+        ("node = 0", "node = 0\nstate = \"x/..\"", "a retry would put this cluster file back too"),
+        ("node = 0", "node = 0\nstate = \"node0/x\"", "keep each task's `state`, and the node's --data, apart"),
+        ("[[node]]", "[[hook]]\nid = 1\ncommand = []\n[[node]]", "the command is empty"),
+        ("[[node]]", "[[hook]]\nid = 1\nnode = 5\ncommand = [\"x\"]\n[[node]]", "there is no node 5"),
+        ("[[node]]", "[[hook]]\nid = 1\ntimeout = \"0s\"\ncommand = [\"x\"]\n[[node]]", "could never run"),
+        ("[[node]]", "[[metric]]\nname = \"json\"\ncommand = [\"x\"]\n[[node]]", "a metric `json` already"),
         (&address, "127.0.0.1:99999", "is not an address"),
         ("http://", "", "is not a broker's URL"),
         ("release.pub", "release.key", "this is a private key"),
@@ -58,7 +70,7 @@ fn a_wrong_cluster_file_starts_nothing() {
         "lost.toml: cannot read it",
     );
     let cramped = ["-c", "ulimit -n 60; exec \"$0\" node --config cluster.toml --id 0 --data x", crate::harness::RCODE];
-    assert_refused(&site, &mut site.program("sh", &cramped), "needs 66 open files");
+    assert_refused(&site, &mut site.program("sh", &cramped), "needs 68 open files");
     let _taken = TcpListener::bind(site.addresses[0]).unwrap();
     assert_refused(&site, &mut site.node_command(0), "address already in use");
 }

@@ -203,26 +203,34 @@ fn output_is_marked_and_whole_and_a_reader_that_stalls_does_not_stall_recovery()
     site.await_run(1, 1);
     site.switch("calm").ok();
     site.stop_node(0);
-    site.configure(
-        1,
-        &(worker(1, 0) + &task(2, 0, "seq 200000 >&2; printf 'last\\033[2J'; touch written; exec sleep 1000", "")),
-    );
+    let flood = |id, stream| {
+        task(
+            id,
+            0,
+            &format!("exec >&{stream}; seq 200000; printf 'last\\033[2J'; touch written-{id}; exec sleep 1000"),
+            "",
+        )
+    };
+    site.configure(1, &(worker(1, 0) + &flood(2, 2) + &flood(3, 1)));
     let mut node = Daemon::start(site.node_command(0).stderr(Stdio::piped()));
     site.await_run(2, 1);
     site.await_run(1, 2);
     (0..3).for_each(|_| assert!(is_alive(site.kill_and_await_restart(1))));
     // The node holds no queue: the task waits.
-    assert!(!site.path("written").exists());
+    let written = || [2, 3].map(|id| site.path(&format!("written-{id}")).exists());
+    assert_eq!(written(), [false; 2]);
     let mut stderr = node.0.stderr.take().unwrap();
     let reader = std::thread::spawn(move || {
         let mut all = String::new();
         stderr.read_to_string(&mut all).map(|_| all)
     });
-    wait_until("all is written", || site.path("written").exists());
+    wait_until("all is written", || written() == [true; 2]);
     assert_eq!(node.stop(), Some(0));
     let log = reader.join().unwrap().unwrap();
     let expected = (1..=200_000).map(|number| number.to_string()).chain(["last\\u{1b}[2J".to_owned()]);
-    assert!(log.lines().filter_map(|line| line.strip_prefix("[task 2] ")).eq(expected));
+    for mark in ["[task 2] ", "[task 3] "] {
+        assert!(log.lines().filter_map(|line| line.strip_prefix(mark)).eq(expected.clone()), "{mark}");
+    }
 }
 
 #[test]

@@ -164,11 +164,12 @@ impl Programs {
     }
 
     /// Refuses a state folder that holds, or is in, the node's data folder or another task's.
-    pub(crate) fn check_states(&self, data: &Path) -> Result<(), FileError> {
+    pub(crate) fn check_states(&self, me: NodeId, layout: &Layout, data: &Path) -> Result<(), FileError> {
         let real = |path: &Path| {
             path.canonicalize().or_else(|_| std::path::absolute(path).map(|it| normal(&it))).unwrap_or_default()
         };
-        let mut folders: Vec<_> = self.states.values().map(|state| real(state)).chain([real(data)]).collect();
+        let own = self.states.iter().filter(|(task, _)| layout.host_of(**task) == Some(me));
+        let mut folders: Vec<_> = own.map(|(_, state)| real(state)).chain([real(data)]).collect();
         folders.sort();
         match folders.windows(2).find(|pair| pair[1].starts_with(&pair[0])) {
             Some([outer, inner]) => Err(FileError::new(

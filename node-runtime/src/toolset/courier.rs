@@ -25,6 +25,7 @@ const ACK_DELAY: Duration = Duration::from_millis(10);
 const RESEND: (Duration, Duration) = (Duration::from_millis(50), Duration::from_millis(800));
 /// After so many repeats in vain, which take half a minute, all that waits is dropped.
 const REPEATS: u32 = 40;
+const STRAGGLERS: Duration = Duration::from_secs(2);
 const DETOUR: Duration = Duration::from_secs(5);
 
 #[derive(Debug, Clone, Serialize, Deserialize)]
@@ -35,6 +36,8 @@ pub(crate) struct Packet {
     via: Option<NodeId>,
     wants_detour: bool,
     incarnation: Incarnation,
+    /// The process that the parcel is for. Its successor must not carry out what that may have begun.
+    addressee: Option<Incarnation>,
     /// The next number that the sender expects of that process of the addressee.
     ack: Option<(Incarnation, u64)>,
     /// The lowest number that the sender still has.
@@ -56,9 +59,12 @@ struct Line {
     bytes: usize,
     sent: (usize, usize),
     repeats: u32,
-    /// The peer's process, the one before it, and the number that is to come next.
+    /// The process that they are for.
+    addressee: Option<Incarnation>,
+    /// The process that last spoke; the one before it, with the time until which its stragglers may come; and the number
+    /// that is to come next.
     theirs: Option<Incarnation>,
-    former: Option<Incarnation>,
+    former: Option<(Incarnation, Time)>,
     expected: u64,
     unacknowledged: (usize, usize),
     /// A third node, until when it is used, and whether that was this end's idea.
@@ -99,9 +105,14 @@ impl Courier {
             return None;
         }
         let from = packet.from;
-        let line = self.lines.get_mut(&from).filter(|line| line.former != Some(packet.incarnation))?;
+        if self.lines.get(&from)?.former.is_some_and(|(former, until)| former == packet.incarnation && now < until) {
+            return None;
+        }
+        self.meet(from, packet.incarnation);
+        let line = self.lines.get_mut(&from)?;
         if line.theirs != Some(packet.incarnation) {
-            (line.former, line.expected) = (line.theirs.replace(packet.incarnation), 0);
+            line.former = line.theirs.replace(packet.incarnation).map(|former| (former, now + STRAGGLERS));
+            line.expected = 0;
         }
         line.expected = line.expected.max(packet.first);
         if let Some(via) = packet.via.filter(|_| packet.wants_detour) {
@@ -116,7 +127,7 @@ impl Courier {
         }
         let next = packet.parcel.and_then(|(number, parcel)| {
             line.unacknowledged = (line.unacknowledged.0 + 1, line.unacknowledged.1 + parcel.len());
-            (number == line.expected).then_some(parcel)
+            (number == line.expected && packet.addressee.is_none_or(|it| it == self.incarnation)).then_some(parcel)
         });
         line.expected += u64::from(next.is_some());
         self.pump(from, now);
@@ -127,6 +138,14 @@ impl Courier {
             _ => {}
         }
         next
+    }
+
+    /// Takes this process of a node for its present one, and drops what was meant for another.
+    pub(super) fn meet(&mut self, node: NodeId, incarnation: Incarnation) {
+        let before = self.lines.get_mut(&node).and_then(|line| line.addressee.replace(incarnation));
+        if before.is_some_and(|before| before != incarnation) {
+            self.abandon(node);
+        }
     }
 
     /// Drops all that waits for a node.
@@ -186,6 +205,7 @@ impl Courier {
             via: None,
             wants_detour: detour.is_some_and(|(.., is_own)| is_own),
             incarnation: self.incarnation,
+            addressee: line.addressee,
             ack: line.theirs.map(|theirs| (theirs, line.expected)),
             first: line.first,
             parcel,

@@ -239,6 +239,9 @@ impl Tools {
         let others = desk.ledger.nodes().iter().filter(|(node, _)| **node != desk.me() && desk.is_up(**node));
         let before =
             std::mem::replace(&mut self.peers, others.map(|(node, entry)| (*node, entry.incarnation)).collect());
+        for (node, incarnation) in self.peers.iter().filter(|(node, now)| before.get(node) != Some(now)) {
+            incarnation.iter().for_each(|incarnation| desk.office.courier.meet(*node, *incarnation));
+        }
         for (node, _) in before.into_iter().filter(|(node, was)| self.peers.get(node) != Some(was)).collect::<Vec<_>>()
         {
             if !desk.is_up(node) {

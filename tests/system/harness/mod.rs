@@ -1,6 +1,7 @@
 //! A site in a temporary folder, on a loopback address of its own. When it is dropped, no process of it may be left.
 
 mod process;
+mod puppet;
 
 use std::{
     collections::BTreeMap,
@@ -13,6 +14,7 @@ use std::{
 };
 
 pub(crate) use process::{Daemon, Outcome, is_alive, marked, signal};
+pub(crate) use puppet::puppet;
 pub(crate) use rustix::process::Signal;
 use serde_json::Value;
 

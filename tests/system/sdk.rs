@@ -1,0 +1,58 @@
+//! The SDK, through its C interface, which wraps the Rust one.
+
+use std::path::Path;
+
+use crate::harness::{Outcome, RCODE, Signal, Site, puppet, signal, task, task_in};
+
+/// Compiles a file of the repository against the library with this `extension`.
+fn compile(site: &Site, source: &str, extension: &str, program: &str) {
+    let root = Path::new(env!("CARGO_MANIFEST_DIR"));
+    let library = Path::new(RCODE).with_file_name("deps/librcode_sdk").with_extension(extension);
+    let mut command = site.program("cc", &["-Wall", "-Wextra", "-Werror", "-o", program, "-I"]);
+    Outcome::of(command.args([root.join("sdk/include"), root.join(source), library]).arg("-lm")).ok();
+}
+
+fn await_program(program: &str) -> String {
+    format!("until [ -e compiled ]; do sleep 0.02; done; exec ./{program}")
+}
+
+#[test]
+fn the_c_example_keeps_its_total_through_a_hang_and_the_loss_of_its_node() {
+    let mut site =
+        Site::running(2, &(task(1, 0, &await_program("counter"), "start_grace = \"30s\"") + &puppet(9, 1, "")));
+    compile(&site, "sdk/examples/counter.c", "a", "counter");
+    site.deploy(
+        "STABLE MEMORY 1 CONFIRMATIONS 2 END; WATCHDOG 10 WATCHES T1 HEARTBEATS EVERY 2 S END
+         IF [ ERRT(T1) == 22 ] THEN SEND 22 T9; REMOVE ANY T1 ELIF [ FAULTY T1 ] THEN RESTART T1 FI",
+    );
+    site.write("compiled", "");
+    let add = |site: &Site, number: &str| (site.as_task(9, &format!("send 1 {number}")).ok(), site.next_message(9)).1;
+    assert_eq!([add(&site, "40"), add(&site, "x"), add(&site, "2")], ["data 1 40", "signal null 22", "data 1 42"]);
+    assert_eq!(task_in(&site.status(Some(0)), 1)["phase"], 1);
+    signal(site.runs(1)[0], Signal::STOP);
+    site.await_run(1, 2);
+    site.await_log("node1", "on error 258 of T1");
+    site.start_node(0);
+    site.await_run(1, 3);
+    assert_eq!(add(&site, "-2"), "data 1 40");
+}
+
+#[test]
+fn every_function_of_the_header_does_what_it_says() {
+    let servers = (1..=3).map(|id| task(id, id % 2, &await_program("sdk serve"), "start_grace = \"30s\""));
+    let site = Site::running(2, &(servers.collect::<String>() + &puppet(9, 0, "")));
+    compile(&site, "tests/system/sdk.c", "so", "sdk");
+    site.deploy(
+        "REPLICATED T20 IS T1, T2, T3; VOTING ALGORITHM IS CONSENSUS; END
+         WATCHDOG 11 HEARTBEATS EVERY 600 S END; LOGICAL 6 IS T11 END; LOGICAL 5 IS T1, T9 END
+         STABLE MEMORY 1 CONFIRMATIONS 2 END; BARRIER 1 IS T1, T9 TIMEOUT 10 MS END
+         IF [ PHASE(T9) == 4 AND ERRN(T9) == 1000 ] THEN SEND 1000 T9; REMOVE PHASE T9 FI",
+    );
+    // The first request comes while the servers are still shell scripts.
+    let mut early = site.spawn("call", &mut site.command(&["call", "--node", "node0", "20", "abc"]));
+    site.write("compiled", "");
+    assert_eq!((early.wait(), site.read("call.log").as_str()), (Some(0), "cba\n"));
+    site.begin(9, "./sdk check").outcome().ok();
+    site.await_log("node0", "[task 2] this is no answer");
+    Outcome::of(&mut site.program("./sdk", &["check"])).fails(1, "this works only inside a task");
+}
