@@ -1,4 +1,4 @@
-/* What a task may link to speak to its rcode node. Link librcode_sdk.a or librcode_sdk.so.
+/* What a task may link to speak to its rcode node. Link librcode_c.a or librcode_c.so.
  *
  * Every call blocks, and any thread may make one. The first finds the node. A call returns 0 when it is done, and on a
  * failure one of the negative numbers below; later releases may add more. `data` must point at `len` bytes.

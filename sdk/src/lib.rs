@@ -2,7 +2,7 @@
 //!
 //! - [`Task`] has all the calls (module `task`), over `connection`s to the node; heartbeats go through the `pulse`.
 //! - [`Message`], [`Address`] and [`Error`] are what they take and give (`message`, `error`).
-//! - `c` is the interface of `include/rcode.h`, and `wire` what goes over the socket.
+//! - `wire` is what goes over the socket. The crate in `c/` wraps all this for C.
 //!
 //! ```no_run
 //! let task = rcode_sdk::Task::connect()?;
@@ -14,8 +14,8 @@
 //! }
 //! # Ok::<(), rcode_sdk::Error>(())
 //! ```
+#![forbid(unsafe_code)]
 
-mod c;
 mod connection;
 mod error;
 mod message;

@@ -85,3 +85,15 @@ pub struct Request {
     pub body: Vec<u8>,
     pub(crate) number: u64,
 }
+
+/// For the interface to C, which keeps only the number.
+#[doc(hidden)]
+impl Request {
+    pub fn numbered(number: u64) -> Self {
+        Self { body: Vec::new(), number }
+    }
+
+    pub fn number(&self) -> u64 {
+        self.number
+    }
+}

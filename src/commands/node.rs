@@ -1,8 +1,13 @@
-use std::{os::unix::process::CommandExt, path::PathBuf, process::Command};
+use std::{os::unix::process::CommandExt, path::PathBuf, process::Command, time::Duration};
 
 use rcode_node::{Ending, Node, Options};
+use tokio::time::{Instant, timeout_at};
+use tokio_stream::StreamExt;
 
 use crate::{logging::Log, signals};
+
+/// A script that keeps rebooting a node does so at most this often.
+const SHORTEST_LIFE: Duration = Duration::from_secs(1);
 
 #[derive(clap::Args)]
 #[command(after_help = "SIGTERM or Ctrl-C stops the tasks and then the node; a second one cuts their grace short.\n\n\
@@ -28,10 +33,11 @@ impl Args {
         options.insecure = self.insecure;
         let log = Log::start()?;
         // A terminal that closes must not take the tasks with it.
-        let (stops, _hangups) = (signals::stops()?, signals::hangups()?);
+        let (mut stops, _hangups) = (signals::stops()?, signals::hangups()?);
         // Asked now, it names the file that an upgrade will replace.
-        let installed = std::env::current_exe();
-        if Node::start(options).await?.run(stops).await? != Ending::Restart {
+        let (installed, earliest) = (std::env::current_exe(), Instant::now() + SHORTEST_LIFE);
+        let ending = Node::start(options).await?.run(&mut stops).await?;
+        if ending != Ending::Restart || timeout_at(earliest, stops.next()).await.is_ok() {
             return Ok(());
         }
         drop(log);

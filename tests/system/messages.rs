@@ -100,6 +100,15 @@ fn two_tasks_that_wait_for_each_other_are_deadlocked_and_no_others() {
 }
 
 #[test]
+fn a_task_finds_the_rcode_that_started_it() {
+    let site = Site::new();
+    site.configure(1, &puppet(1, 0, ""));
+    let _node = site.spawn("node0", site.node_command(0).env("PATH", "/usr/bin:/bin"));
+    site.as_task(1, "send 1 found").ok();
+    assert_eq!(site.next_message(1), "data 1 found");
+}
+
+#[test]
 fn a_task_can_speak_only_as_itself() {
     let site = puppets(1, 2);
     site.run(&["task", "heartbeat"]).fails(1, "this works only inside a task");

@@ -7,7 +7,7 @@ use crate::harness::{Outcome, RCODE, Signal, Site, puppet, signal, task, task_in
 /// Compiles a file of the repository against the library with this `extension`.
 fn compile(site: &Site, source: &str, extension: &str, program: &str) {
     let root = Path::new(env!("CARGO_MANIFEST_DIR"));
-    let library = Path::new(RCODE).with_file_name("deps/librcode_sdk").with_extension(extension);
+    let library = Path::new(RCODE).with_file_name("deps/librcode_c").with_extension(extension);
     let mut command = site.program("cc", &["-Wall", "-Wextra", "-Werror", "-o", program, "-I"]);
     Outcome::of(command.args([root.join("sdk/include"), root.join(source), library]).arg("-lm")).ok();
 }

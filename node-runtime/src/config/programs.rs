@@ -157,7 +157,14 @@ impl Programs {
         let probes =
             self.probes.values_mut().filter_map(|probe| if let Probe::Command(it) = probe { Some(it) } else { None });
         let timed = self.hooks.values_mut().chain(self.metrics.values_mut()).map(|(program, _)| program);
+        // So that `rcode task` is found even if rcode is not installed.
+        let own = std::env::current_exe().ok().and_then(|exe| Some(exe.parent()?.to_str()?.to_owned()));
+        let inherited = std::env::var("PATH").ok();
+        let path = inherited.zip(own).filter(|(path, own)| !own.contains(':') && path.split(':').all(|it| it != own));
         for program in self.tasks.values_mut().chain(probes).chain(timed) {
+            if let Some((path, own)) = &path {
+                program.env.entry("PATH".to_owned()).or_insert_with(|| format!("{path}:{own}"));
+            }
             program.env.insert("RCODE_NODE_ID".to_owned(), me.0.to_string());
             program.env.insert(crate::supervision::MARK.to_owned(), format!("{owner}/errand/"));
         }

@@ -140,7 +140,9 @@ impl Links {
     }
 
     pub(crate) fn send_packet(&self, to: NodeId, packet: Packet) {
-        let _ = self.freight.get(&to).map(|queue| queue.try_send(packet));
+        if let Some(queue) = self.freight.get(&to) {
+            let _ = queue.try_send(packet);
+        }
     }
 
     /// Gives what is queued a moment to leave.

@@ -172,7 +172,12 @@ impl Member {
         let (run, tool) = (self.run.id, job.tool);
         match answer {
             Err(Lack::Late) => {
-                let text = format!("no answer for {tool} within {}", humantime::format_duration(job.timeout));
+                let hint = if self.run.has_answered || self.run.uses_sdk {
+                    ""
+                } else {
+                    ", nor any before; does it flush its output?"
+                };
+                let text = format!("no answer for {tool} within {}{hint}", humantime::format_duration(job.timeout));
                 desk.blame(task, run, code::LATE, text);
             }
             Err(Lack::Swamped) => {

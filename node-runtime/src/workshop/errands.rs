@@ -18,7 +18,7 @@ use tokio::{
     io::{AsyncRead, AsyncReadExt},
     process::{Child, Command},
     signal::unix::{SignalKind, signal},
-    sync::Semaphore,
+    sync::{Semaphore, SemaphorePermit},
     time::timeout,
 };
 
@@ -31,6 +31,8 @@ use crate::{
 
 /// Hooks that may run at once; and as many metrics and tests.
 const AT_ONCE: usize = 16;
+/// Metrics and tests that may run or wait.
+const JUDGING: usize = 4096;
 const POWER_TIMEOUT: Duration = Duration::from_secs(60);
 /// Of what one writes, so much is kept, and so many lines are logged.
 const OUTPUT_BYTES: u64 = 16 << 10;
@@ -42,6 +44,7 @@ pub(super) struct Errands {
     open_files: Option<u64>,
     hooks: Semaphore,
     judges: Semaphore,
+    judging: Semaphore,
 }
 
 /// How a program ended, and what it wrote to its standard error.
@@ -50,7 +53,14 @@ type Outcome = Result<(Exit, Vec<u8>), String>;
 impl Errands {
     pub(super) fn new(programs: Programs, folder: PathBuf, open_files: Option<u64>) -> Result<Self, FileError> {
         let checkpoints = Checkpoints::open(folder, programs.states.clone())?;
-        Ok(Self { programs, checkpoints, open_files, hooks: Semaphore::new(AT_ONCE), judges: Semaphore::new(AT_ONCE) })
+        Ok(Self {
+            programs,
+            checkpoints,
+            open_files,
+            hooks: Semaphore::new(AT_ONCE),
+            judges: Semaphore::new(AT_ONCE),
+            judging: Semaphore::new(JUDGING),
+        })
     }
 
     /// An error goes on a sentence that names the program.
@@ -76,14 +86,14 @@ impl Errands {
             Errand::Probe(task, limit) => self.probe(programs.probes.get(&task).ok_or_else(unlisted)?, limit).await,
             Errand::Measure(name, answers) => {
                 let (program, limit) = programs.metrics.get(&name).ok_or_else(unlisted)?;
-                let (mut command, _place) = (self.command(program), self.judges.acquire().await);
+                let (mut command, _place) = (self.command(program), self.turn_to_judge().await?);
                 let files = [in_memory(&answers[0])?, in_memory(&answers[1])?];
                 command.args(files.iter().map(path_of));
                 logged(&format!("metric {name}"), execute(program, command, *limit).await, false)
             }
             Errand::Test { test, member, request, answer, timeout: limit } => {
                 let program = programs.tasks.get(&test).ok_or_else(unlisted)?;
-                let (mut command, _place) = (self.command(program), self.judges.acquire().await);
+                let (mut command, _place) = (self.command(program), self.turn_to_judge().await?);
                 let files = [in_memory(&request)?, in_memory(&answer)?];
                 command.stdin(in_memory(&[&answer, &b"\n"[..]].concat())?).env("RCODE_TASK_ID", member.0.to_string());
                 command.env("RCODE_REQUEST_FILE", path_of(&files[0])).env("RCODE_ANSWER_FILE", path_of(&files[1]));
@@ -96,6 +106,11 @@ impl Errands {
             }
             Errand::Checkpoint(task, step) => self.checkpoints.take(task, step).await.map(|()| Exit::default()),
         }
+    }
+
+    async fn turn_to_judge(&self) -> Result<[SemaphorePermit<'_>; 2], String> {
+        let waiting = self.judging.try_acquire().map_err(|_| format!("is not run, since {JUDGING} others wait"))?;
+        Ok([waiting, self.judges.acquire().await.map_err(|error| error.to_string())?])
     }
 
     async fn probe(&self, probe: &Probe, limit: Duration) -> Result<Exit, String> {

@@ -20,11 +20,14 @@ use super::{
 use crate::{
     kit::Kit,
     task::{Condition, Goal, Incarnation},
+    tom::Time,
 };
 
 /// Actions that one run may put in the log, and `LOG` lines.
 const LOGGED: usize = 50;
 const LOG_LINES: usize = 1000;
+/// Errors that stay pending on the same tasks are logged once in this time.
+const REMINDER: Duration = Duration::from_secs(10);
 
 /// How a node came to be down.
 #[derive(Debug, Clone, Copy, PartialEq)]
@@ -43,6 +46,8 @@ pub(super) struct Recovery {
     /// The tools of the applet in force, once the ledger is in line with them.
     kit: Option<Kit>,
     congested: BTreeSet<TaskId>,
+    /// The tasks that the log last named as having errors pending, and when.
+    unhandled: (Vec<String>, Time),
 }
 
 impl Recovery {
@@ -60,7 +65,13 @@ impl Recovery {
                 enrol(station, *task, placement.node, placement.autostart);
             }
         }
-        let mut recovery = Self { database: Database::default(), rint: None, kit: None, congested: BTreeSet::new() };
+        let mut recovery = Self {
+            database: Database::default(),
+            rint: None,
+            kit: None,
+            congested: BTreeSet::new(),
+            unhandled: Default::default(),
+        };
         recovery.reload(station);
         let tasks = station.ledger.tasks().keys().copied().collect();
         plans::advance(&mut station.ledger, tasks);
@@ -99,7 +110,7 @@ impl Recovery {
         {
             let kit = Kit::of(&applet.program, &station.layout);
             self.equip(station, &kit);
-            self.kit = Some(kit);
+            (self.kit, self.unhandled) = (Some(kit), Default::default());
         }
     }
 
@@ -261,7 +272,7 @@ impl Recovery {
         self.advance(station);
     }
 
-    fn narrate(&self, station: &mut Station, opening: &str, run: &Run, resuming: bool) {
+    fn narrate(&mut self, station: &mut Station, opening: &str, run: &Run, resuming: bool) {
         let described = run.steps.iter().take(LOGGED).map(|step| match step.line {
             Some(line) => format!("{} (line {line})", step.action),
             None => format!("{} (default action)", step.action),
@@ -271,13 +282,15 @@ impl Recovery {
             actions += &format!(", and {} more", run.steps.len() - LOGGED);
         }
         if !actions.is_empty() {
+            self.unhandled.0.clear();
             station.tell(format!("{opening}: {actions}"));
         } else if !resuming {
             let faulty =
                 self.database.iter().filter(|(entity, record)| matches!(entity, Entity::Task(_)) && record.faulty());
             let faulty: Vec<_> = faulty.take(LOGGED).map(|(task, _)| task.to_string()).collect();
-            if !faulty.is_empty() {
+            if !faulty.is_empty() && (faulty != self.unhandled.0 || station.now - self.unhandled.1 > REMINDER) {
                 station.warn(format!("{opening}: no action; errors stay pending on {}", faulty.join(", ")));
+                self.unhandled = (faulty, station.now);
             }
         }
         let logged = run.steps.iter().filter_map(|step| match &step.action {

@@ -1,4 +1,4 @@
-//! The functions of `include/rcode.h`, which documents them and what their callers must uphold.
+//! The functions of `sdk/include/rcode.h`, which documents them and what their callers must uphold.
 #![allow(unsafe_code, reason = "symbols and pointers of C")]
 
 use std::{
@@ -9,7 +9,7 @@ use std::{
     time::Duration,
 };
 
-use crate::{Address, Error, ErrorKind, MessageKind, Request, Task};
+use rcode_sdk::{Address, Error, ErrorKind, MessageKind, Request, Task};
 
 const NOTHING: c_int = 1;
 
@@ -144,7 +144,9 @@ unsafe extern "C" fn rcode_call(to: u32, data: *const u8, len: usize, out: *mut 
 
 #[unsafe(no_mangle)]
 unsafe extern "C" fn rcode_request(out: *mut Buffer) -> c_int {
-    let next = |task: &Task| task.request().map(|Request { body, number }| Some(Buffer { number, ..Buffer::of(body) }));
+    let next = |task: &Task| {
+        task.request().map(|request| Some(Buffer { number: request.number(), ..Buffer::of(request.body) }))
+    };
     // SAFETY: the header asks for a buffer at `out`.
     unsafe { filling(out, next) }
 }
@@ -153,7 +155,7 @@ unsafe extern "C" fn rcode_request(out: *mut Buffer) -> c_int {
 unsafe extern "C" fn rcode_answer(request: *const Buffer, data: *const u8, len: usize) -> c_int {
     // SAFETY: the header asks for a buffer that `rcode_request` has filled, and `len` bytes at `data`.
     let (request, answer) = unsafe { (request.as_ref(), bytes(data, len)) };
-    done(|task| task.answer(Request { body: Vec::new(), number: request.ok_or_else(null)?.number }, answer?))
+    done(|task| task.answer(Request::numbered(request.ok_or_else(null)?.number), answer?))
 }
 
 #[unsafe(no_mangle)]
