@@ -95,6 +95,8 @@ pub(crate) enum Remark {
     /// The suspect is the run that the watchdog watches, else the one that fed it last.
     Missed {
         watchdog: TaskId,
+        /// The order under which the watchdog worked.
+        order: Option<OrderId>,
         suspect: Option<(TaskId, RunId)>,
         text: String,
     },

@@ -360,7 +360,8 @@ impl Watchdogs {
         let Some(watchdog) = self.watchdogs.get_mut(&id) else { return };
         watchdog.has_alarmed = true;
         let local = watchdog.placed.declared.watches.filter(|task| desk.host.run(*task).is_some());
-        desk.host.note(local.unwrap_or(id), Remark::Missed { watchdog: id, suspect: watchdog.subject, text }, desk.now);
+        let miss = Remark::Missed { watchdog: id, order: watchdog.order, suspect: watchdog.subject, text };
+        desk.host.note(local.unwrap_or(id), miss, desk.now);
     }
 
     fn make_round(&mut self, desk: &mut Desk<'_>) {

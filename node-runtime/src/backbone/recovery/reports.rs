@@ -10,7 +10,7 @@ use crate::{
     backbone::{ledger::Ledger, plans, station::Station},
     deed::Letter,
     kit::EXPIRED,
-    task::{Condition, Goal, Observation, Remark, RunId},
+    task::{Condition, Goal, Observation, OrderId, Remark, RunId},
 };
 
 /// Whether `run` is the task's present one. Once it is decided that a run ends, how it fares is of no interest.
@@ -84,9 +84,15 @@ impl Recovery {
     }
 
     fn hear(&mut self, station: &mut Station, task: TaskId, run: RunId, remark: Remark, times: u64) {
+        if matches!(remark, Remark::Missed { watchdog, order, .. } if self.is_superseded(&station.ledger, watchdog, order))
+        {
+            return;
+        }
         let database = &mut self.database;
         let cause = match remark {
-            Remark::Missed { watchdog, suspect, text } => return self.sound_alarms(station, watchdog, suspect, &text),
+            Remark::Missed { watchdog, suspect, text, .. } => {
+                return self.sound_alarms(station, watchdog, suspect, &text);
+            }
             Remark::Fed(watchdog) => return self.calm(station, watchdog),
             _ if !is_current(&station.ledger, task, run) => None,
             Remark::Error(error) => database.report_error(task, error.code).then(|| {
@@ -104,6 +110,12 @@ impl Recovery {
         };
         self.store(station, task.into());
         cause.into_iter().for_each(|cause| self.wake(station, cause));
+    }
+
+    /// Whether an action has restarted or stopped a watchdog since it worked under `order`. It then begins anew.
+    fn is_superseded(&self, ledger: &Ledger, id: TaskId, order: Option<OrderId>) -> bool {
+        self.kit.as_ref().and_then(|kit| kit.watchdogs.get(&id)).is_some_and(|watchdog| watchdog.has_record)
+            && ledger.tasks().get(&id).is_some_and(|entry| Some(entry.order.id) != order)
     }
 
     /// Does what the `ON ERROR` clauses of a watchdog say. The script has the first word, if it is to have one.
