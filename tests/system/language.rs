@@ -1,51 +1,10 @@
-//! The commands for scripts, and the library of applets.
+//! The commands for scripts.
 
-use std::{io::Write, path::Path, process::Stdio};
+use std::{io::Write, process::Stdio};
 
 use serde_json::{Value, json};
 
 use crate::harness::{Site, each, spare, worker};
-
-#[test]
-fn every_applet_of_the_library_does_what_its_scenario_says_and_verifies_clean() {
-    let (site, root) = (Site::empty(), Path::new(env!("CARGO_MANIFEST_DIR")));
-    let files = |folder: &str| {
-        root.join(folder).read_dir().unwrap().map(|entry| entry.unwrap().path().to_str().unwrap().to_owned())
-    };
-    let scripts: Vec<_> = files("applets").filter(|file| file.ends_with(".ariel")).collect();
-    assert!(scripts.len() >= 3);
-    for script in &scripts {
-        let (events, expected) = (script.replace(".ariel", ".events"), script.replace(".ariel", ".expected"));
-        site.run(&["check", "--deny-warnings", script]).ok();
-        site.run(&["simulate", script, "--events", &events, "--expect", &expected]).ok();
-        site.run(&["verify", script, "--faults", "4", "--bursts", "--waiting", "T2,T3"]).ok();
-    }
-    for policy in files("policies") {
-        site.run(&["check", &policy]).ok();
-        let text = std::fs::read_to_string(&policy).unwrap();
-        let listed =
-            text.lines().filter(|line| line.starts_with("applets")).flat_map(|line| line.split('"').skip(3).step_by(2));
-        listed.for_each(|name| {
-            assert!(scripts.iter().any(|script| script.ends_with(&format!("/{name}.ariel"))), "{policy}: {name}")
-        });
-    }
-}
-
-#[test]
-fn a_restart_on_a_lost_node_does_not_count_as_running_and_the_spare_strategies_avoid_it() {
-    let site = Site::new();
-    site.configure(2, &(worker(1, 0) + &spare(2, 1)));
-    site.write("applets/patient.ariel", include_str!("../../applets/patient.ariel"));
-    let breaks = |script: &str| {
-        let verify =
-            ["verify", script, "--cluster", "cluster.toml", "--faults", "1", "--always", "RUNNING T1 OR RUNNING T2"];
-        site.run(&verify).stdout.contains("is false after this recovery")
-    };
-    assert_eq!(
-        ["applets/restart.ariel", "applets/failover.ariel", "applets/patient.ariel"].map(breaks),
-        [true, false, false]
-    );
-}
 
 #[test]
 fn check_goes_through_every_file_and_places_errors_for_editors() {

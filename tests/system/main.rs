@@ -8,6 +8,7 @@ mod formats;
 mod harness;
 mod intruders;
 mod language;
+mod library;
 mod manual;
 mod mistakes;
 mod partitions;
