@@ -1,5 +1,6 @@
 //! The built binary, on real processes, sockets and files.
 
+mod actions;
 mod applets;
 mod cluster;
 mod commands;
@@ -10,8 +11,14 @@ mod intruders;
 mod language;
 mod library;
 mod manual;
+mod messages;
 mod mistakes;
 mod partitions;
 mod policies;
 mod publishing;
+mod redundancy;
+mod sdk;
+mod sharing;
 mod supervision;
+mod voting;
+mod watchdogs;
