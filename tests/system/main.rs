@@ -9,6 +9,7 @@ mod formats;
 mod harness;
 mod intruders;
 mod language;
+mod library;
 mod manual;
 mod messages;
 mod mistakes;
