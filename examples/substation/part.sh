@@ -5,9 +5,7 @@ set -eu
 
 part=$1
 # A cell that was never written is cycle 0. After any other failure the state is unknown, and must not be guessed.
-until cycle=$(rcode task read 1 "$part" 2>&1); do
-    case $cycle in *"nothing is committed"*) cycle=0 && break ;; esac
-    echo "$cycle" >&2
+until cycle=$(rcode task read 1 "$part" --default 0); do
     sleep 0.5
 done
 echo "$part goes on from cycle $cycle, on node $RCODE_NODE_ID"

@@ -14,7 +14,6 @@
 //! }
 //! # Ok::<(), rcode_sdk::Error>(())
 //! ```
-#![forbid(unsafe_code)]
 
 mod connection;
 mod error;

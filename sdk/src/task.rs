@@ -53,10 +53,11 @@ impl Task {
             Some(pulse) => pulse,
             None => {
                 let file = self.exchange(&Ask::Pulse)?.1.ok_or_else(unexpected)?;
-                self.pulse.get_or_init(|| Pulse(file.into()))
+                let pulse = Pulse::map(&file).map_err(no_node)?;
+                self.pulse.get_or_init(|| pulse)
             }
         };
-        if pulse.beat().map_err(no_node)? { self.tell(&Ask::Beat) } else { Ok(()) }
+        if pulse.beat() { self.tell(&Ask::Beat) } else { Ok(()) }
     }
 
     /// Feeds one watchdog, or each of a group, on whichever nodes they are.

@@ -60,7 +60,13 @@ pub(crate) enum Command {
         text: OsString,
     },
     /// Print a cell's committed value; with none, the status is 1
-    Read { memory: u32, key: String },
+    Read {
+        memory: u32,
+        key: String,
+        /// Print this instead if nothing is committed, so that status 1 means a failure
+        #[arg(long, value_name = "TEXT", allow_hyphen_values = true)]
+        default: Option<String>,
+    },
     /// Wait for the other members of a barrier; at its time-out, print those that are missing, with status 1
     Barrier { id: u32 },
 }
@@ -84,7 +90,7 @@ impl Command {
             },
             Self::Call { id, text } => payload::print(&task.call(id, payload::read(text)?)?),
             Self::Write { memory, key, text } => say(&task.write(memory, &key, payload::read(text)?)?.to_string()),
-            Self::Read { memory, key } => match task.read(memory, &key)? {
+            Self::Read { memory, key, default } => match task.read(memory, &key)?.or(default.map(Into::into)) {
                 Some(value) => payload::print(&value),
                 None => bail!("nothing is committed to `{key}` in memory {memory}"),
             },

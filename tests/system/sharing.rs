@@ -59,6 +59,7 @@ fn a_distributed_cell_outvotes_a_stale_or_damaged_copy_and_needs_most_nodes() {
     site.await_manager(2);
     assert_eq!(site.as_task(3, "read 2 k").ok(), "new\n");
     site.as_task(3, "read 2 other").fails(1, "nothing is committed");
+    assert_eq!(site.as_task(3, "read 2 other --default -1").ok(), "-1\n");
 }
 
 #[test]
