@@ -44,7 +44,10 @@ impl Metric {
         let (number, json) = match self {
             Self::Exact => (Number::parse(&bytes), None),
             Self::Number => (Some(Number::parse(&bytes)?), None),
-            Self::Json => (None, Some(serde_json::from_slice(&bytes).ok()?)),
+            Self::Json => {
+                let json: Value = serde_json::from_slice(&bytes).ok()?;
+                (json.as_number().and_then(Number::of_json), Some(json))
+            }
             Self::Program => (None, None),
         };
         Some(Reading { bytes, number, json })
@@ -66,6 +69,10 @@ impl Number {
     fn parse(bytes: &[u8]) -> Option<Self> {
         let text = str::from_utf8(bytes).ok()?.trim();
         Some(Self { value: text.parse().ok().filter(|value: &f64| value.is_finite())?, whole: text.parse().ok() })
+    }
+
+    fn of_json(number: &serde_json::Number) -> Option<Self> {
+        Some(Self { value: number.as_f64()?, whole: number.as_i128() })
     }
 
     pub(super) fn order(&self, other: &Self) -> std::cmp::Ordering {
@@ -91,8 +98,7 @@ impl Number {
 fn between_json(a: &Value, b: &Value) -> f64 {
     match (a, b) {
         (Value::Number(a), Value::Number(b)) => {
-            let number = |it: &serde_json::Number| Some(Number { value: it.as_f64()?, whole: it.as_i128() });
-            number(a).zip(number(b)).map_or(f64::INFINITY, |(a, b)| a.distance(b))
+            Number::of_json(a).zip(Number::of_json(b)).map_or(f64::INFINITY, |(a, b)| a.distance(b))
         }
         (Value::Array(a), Value::Array(b)) if a.len() == b.len() => {
             a.iter().zip(b).map(|(a, b)| between_json(a, b)).fold(0.0, f64::max)

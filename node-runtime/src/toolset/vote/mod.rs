@@ -1,5 +1,7 @@
 //! The voting algorithms, over a `metric`. `docs/redundancy.md` defines them.
 
+#[cfg(test)]
+mod cases;
 mod metric;
 
 use bytes::Bytes;
