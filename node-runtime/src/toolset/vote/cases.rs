@@ -18,3 +18,9 @@ fn a_median_orders_json_texts_that_are_numbers() {
     assert_eq!(verdict(Voting::Median, Metric::Json, 4, &["4", "1", "3", "2"]), Verdict::Agreed("2".into()));
     assert_eq!(verdict(Voting::Median, Metric::Json, 3, &["1", "1e300", "2"]), Verdict::Agreed("2".into()));
 }
+
+#[test]
+fn a_median_of_texts_goes_out_once_its_lead_cannot_be_lost() {
+    assert_eq!(verdict(Voting::Median, Metric::Exact, 6, &["a", "a", "a", "b", "c"]), Verdict::Agreed("a".into()));
+    assert_eq!(verdict(Voting::Median, Metric::Exact, 6, &["a", "a", "a", "b", "b"]), Verdict::Open);
+}

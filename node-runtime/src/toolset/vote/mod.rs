@@ -175,6 +175,8 @@ impl Tally {
         }
         let numbers = self.numbers();
         match numbers[..] {
+            // Where bytes are the same or infinitely far apart, the nearest to all is the largest camp.
+            _ if self.metric == Metric::Exact && !self.is_majority(numbers.len() + self.awaited()) => self.plurality(),
             _ if !self.is_majority(numbers.len()) => self.medoid().filter(|_| self.is_complete()),
             // Of two that differ, nothing says which is right.
             [low, high] => (self.is_complete() && self.agree(low, high)).then_some(low),
