@@ -24,3 +24,11 @@ fn a_median_of_texts_goes_out_once_its_lead_cannot_be_lost() {
     assert_eq!(verdict(Voting::Median, Metric::Exact, 6, &["a", "a", "a", "b", "c"]), Verdict::Agreed("a".into()));
     assert_eq!(verdict(Voting::Median, Metric::Exact, 6, &["a", "a", "a", "b", "b"]), Verdict::Open);
 }
+
+#[test]
+fn an_average_weighs_numbers_that_are_all_far_from_the_middle() {
+    let outcome = verdict(Voting::WeightedAverage, Metric::Number, 4, &["0", "0", "3e200", "1e308"]);
+    let Verdict::Agreed(mean) = outcome else { panic!("{outcome:?}") };
+    let mean: f64 = str::from_utf8(&mean).unwrap().parse().unwrap();
+    assert!((mean / 1e200 - 1.0).abs() < 1e-9, "{mean:e}");
+}

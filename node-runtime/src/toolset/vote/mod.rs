@@ -219,11 +219,14 @@ impl Tally {
         let values: Vec<_> = numbers.iter().filter_map(|voter| Some(self.reading(*voter)?.number?.value)).collect();
         let centre = f64::midpoint(values[(values.len() - 1) / 2], values[values.len() / 2]);
         let scale = if self.tolerance > 0.0 { self.tolerance } else { 1.0 };
-        let weighed = values.iter().map(|value| (value - centre, 1.0 / (1.0 + ((value - centre) / scale).powi(2))));
-        let weighed: Vec<_> = weighed.filter(|(_, weight)| *weight > 0.0).collect();
-        let total: f64 = weighed.iter().map(|(_, weight)| weight).sum();
-        let shift: f64 = weighed.iter().map(|(offset, weight)| offset * (weight / total)).sum();
-        Some((centre + shift).clamp(values[0], values[values.len() - 1]).to_string().into())
+        // In quarters, and relative to the greatest weight, so that no offset overflows and not all weights vanish.
+        let offsets = || values.iter().map(|value| value / 4.0 - centre / 4.0);
+        let root = |offset: f64| offset.hypot(scale / 4.0).max(f64::MIN_POSITIVE);
+        let least = offsets().map(root).fold(f64::INFINITY, f64::min);
+        let weight = |offset: f64| (least / root(offset)).powi(2);
+        let total: f64 = offsets().map(weight).sum();
+        let shift: f64 = offsets().map(|offset| offset * (weight(offset) / total)).sum();
+        Some(shift.mul_add(4.0, centre).clamp(values[0], values[values.len() - 1]).to_string().into())
     }
 
     fn is_majority(&self, count: usize) -> bool {
