@@ -2,7 +2,11 @@
 
 #[cfg(test)]
 mod cases;
+#[cfg(test)]
+mod definition;
 mod metric;
+#[cfg(test)]
+mod tests;
 
 use bytes::Bytes;
 pub(crate) use metric::Metric;
