@@ -23,8 +23,14 @@ enum Weather {
     Everything,
 }
 
-fn ms(milliseconds: u64) -> Duration {
+pub(super) fn ms(milliseconds: u64) -> Duration {
     Duration::from_millis(milliseconds)
+}
+
+/// The first and the end of the seeds that are chosen, else of so many.
+pub(super) fn seeds(usual: u64) -> (u64, u64) {
+    let Ok(chosen) = std::env::var("RCODE_SEEDS") else { return (0, usual) };
+    chosen.split_once("..").map(|(first, end)| (first.parse().unwrap(), end.parse().unwrap())).unwrap()
 }
 
 impl World {
@@ -228,9 +234,7 @@ impl Storm {
 
 #[test]
 fn every_storm_ends_in_one_cluster_with_nothing_lost_and_nothing_done_twice() {
-    let chosen = std::env::var("RCODE_SEEDS").unwrap_or_else(|_| "0..300".into());
-    let (first, end): (u64, u64) =
-        chosen.split_once("..").map(|(first, end)| (first.parse().unwrap(), end.parse().unwrap())).unwrap();
+    let (first, end) = seeds(300);
     let mut failed = Vec::new();
     for seed in first..end {
         let mut storm = Storm::new(seed, None);

@@ -8,9 +8,13 @@ use std::{
 
 use rcode_ariel::{NodeId, TaskId};
 
-use super::{network::Network, scripts};
+use super::{
+    network::Network,
+    scripts,
+    tools::{Act, Shell},
+};
 use crate::{
-    applet::{Refusal, Standing},
+    applet::{Refusal, Standing, Verified},
     backbone::{Backbone, Input, Output, RoleName, message::Body},
     layout::Layout,
     member::{Effect, Member},
@@ -33,13 +37,22 @@ pub(super) enum Sabotage {
     ForgetFailures,
     /// Managers that meet ignore each other.
     NeverYield,
+    /// A task is handed its next request while it still owes the answer to one.
+    HastyLines,
+    /// A state folder is said to be put back, and is not.
+    SkipRestore,
+    /// Only the writer's own node stores a cell.
+    LoseCells,
+    /// One heartbeat in a while is all that a node hears.
+    DropBeats,
 }
 
-enum Happening {
+pub(super) enum Happening {
     Input(Input),
     Keeper(TaskId, Event),
     /// The process with this pid ends, having been told to.
     Exit(TaskId, u32),
+    Tool(Act),
     Tick,
 }
 
@@ -78,7 +91,10 @@ pub(super) struct World {
     pub(super) random: fastrand::Rng,
     pub(super) now: Time,
     pub(super) layout: Arc<Layout>,
+    /// Gives each version of the applet.
+    applets: fn(u32) -> Arc<Verified>,
     pub(super) network: Network,
+    pub(super) shell: Shell,
     /// Those that are alive.
     pub(super) nodes: BTreeMap<NodeId, Node>,
     pub(super) disks: BTreeMap<NodeId, Standing>,
@@ -94,9 +110,12 @@ pub(super) struct World {
 impl World {
     /// A cluster whose nodes have all just started, from version 1 of the applet.
     pub(super) fn new(seed: u64, nodes: u32, majority: bool) -> Self {
-        let layout = Arc::new(scripts::layout(nodes, majority));
-        let saved =
-            Standing { applet: Some(scripts::applet(1)), generation: 1, floors: [("sim".to_owned(), 1)].into() };
+        Self::of(seed, scripts::layout(nodes, majority), scripts::applet)
+    }
+
+    pub(super) fn of(seed: u64, layout: Layout, applets: fn(u32) -> Arc<Verified>) -> Self {
+        let layout = Arc::new(layout);
+        let saved = Standing { applet: Some(applets(1)), generation: 1, floors: [("sim".to_owned(), 1)].into() };
         let mut world = Self {
             random: fastrand::Rng::with_seed(seed),
             now: Time(0),
@@ -104,6 +123,8 @@ impl World {
             nodes: BTreeMap::new(),
             disks: layout.nodes.iter().map(|node| (*node, saved.clone())).collect(),
             layout,
+            applets,
+            shell: Shell::default(),
             sabotage: None,
             violation: None,
             log: Vec::new(),
@@ -122,12 +143,12 @@ impl World {
         self.log.push(format!("{:9.3} {text}", self.now.0 as f64 / 1e3));
     }
 
-    fn violate(&mut self, what: String) {
+    pub(super) fn violate(&mut self, what: String) {
         self.note(format_args!("VIOLATION {what}"));
         self.violation.get_or_insert(what);
     }
 
-    fn schedule(&mut self, after: Duration, node: NodeId, own: bool, happening: Happening) {
+    pub(super) fn schedule(&mut self, after: Duration, node: NodeId, own: bool, happening: Happening) {
         self.counter += 1;
         let booted = self.nodes.get(&node).map(|node| node.booted).filter(|_| own);
         self.agenda.insert((self.now + after, self.counter), (node, booted, happening));
@@ -169,6 +190,7 @@ impl World {
     pub(super) fn crash(&mut self, id: NodeId, machine: bool) {
         self.note(format_args!("{id} dies"));
         self.nodes.remove(&id);
+        self.shell.lose(id, &self.layout, self.now);
         for peer in self.ids().into_iter().filter(|peer| !machine && *peer != id) {
             if !self.network.cut.contains(&(id, peer)) {
                 self.schedule(Duration::from_millis(3), peer, true, Happening::Input(Input::Refused(id)));
@@ -212,6 +234,7 @@ impl World {
             self.note(format_args!("{task} fails"));
             let truth = self.nodes.get_mut(&id).unwrap().tasks.get_mut(&task).unwrap();
             (truth.pid, truth.failures) = (None, truth.failures + 1);
+            self.end_run(id, task);
             self.happen(id, Happening::Keeper(task, Event::Ended(Failure { code, text: "simulated".into() })));
             self.keeper_says(id, task, Event::Cleared);
         }
@@ -222,7 +245,7 @@ impl World {
     pub(super) fn assign(&mut self, id: NodeId, version: u32) {
         if self.nodes.get(&id).is_some_and(|node| !node.disk_full) {
             self.note(format_args!("{id} is assigned version {version}"));
-            self.schedule(Duration::ZERO, id, true, Happening::Input(Input::Assigned(scripts::applet(version))));
+            self.schedule(Duration::ZERO, id, true, Happening::Input(Input::Assigned((self.applets)(version))));
         }
     }
 
@@ -259,7 +282,7 @@ impl World {
             }) {
                 self.happen(id, happening);
                 if self.layout.lease.is_some()
-                    && scripts::PAIR.iter().all(|task| self.is_running(*task))
+                    && scripts::PAIR.iter().all(|task| self.layout.tasks.contains_key(task) && self.is_running(*task))
                     && self.violation.is_none()
                 {
                     self.violate("a singleton runs twice".into());
@@ -276,6 +299,7 @@ impl World {
 
     fn happen(&mut self, id: NodeId, happening: Happening) {
         let Some(now) = self.nodes.contains_key(&id).then(|| self.clock(id)) else { return };
+        self.shell.set_clock(now);
         let node = self.nodes.get_mut(&id).unwrap();
         let mut inputs = Vec::new();
         match happening {
@@ -287,6 +311,7 @@ impl World {
             Happening::Input(input) => inputs.push(input),
             Happening::Keeper(task, event) => node.member.hear_keeper(task, event, now),
             Happening::Exit(task, pid) => self.end_process(id, task, Some(pid)),
+            Happening::Tool(act) => self.act(id, act, now),
             Happening::Tick => {}
         }
         loop {
@@ -324,7 +349,7 @@ impl World {
 
             (Output::Orders(orders), sabotage) => {
                 for (task, order) in orders {
-                    node.tasks.get_mut(task).unwrap().order = Some((order.id, order.goal));
+                    node.tasks.entry(*task).and_modify(|truth| truth.order = Some((order.id, order.goal)));
                     if let (Goal::Run { replaces: Some(run) }, Some(Sabotage::RepeatOrders)) =
                         (&mut order.goal, sabotage)
                     {
@@ -346,10 +371,18 @@ impl World {
                 seen.failures = seen.failures.min(1);
                 inputs.push(Input::Observed(task, seen));
             }
-            Effect::Backbone(input) => inputs.push(input),
+            Effect::Backbone(input) => {
+                if let Input::Observed(task, seen) = &input {
+                    self.overhear(*task, seen);
+                }
+                inputs.push(input);
+            }
             Effect::Revive(seed) => (node.backbone, node.hung) = (Backbone::new(*seed, now), false),
-            Effect::Start(task, ..) => self.keep(id, task, Command::Start),
-            Effect::Tool(_) => {}
+            Effect::Start(task, run, told) => {
+                self.keep(id, task, Command::Start);
+                self.begin_run(id, task, run, told);
+            }
+            Effect::Tool(output) => self.serve_toolset(id, output),
             Effect::Keeper(task, command) => self.keep(id, task, command),
             Effect::Send(to, mut envelope) => {
                 if self.random.u8(..100) == 0 {
@@ -361,7 +394,7 @@ impl World {
                 }
             }
             Effect::Examine(digest, file) => {
-                let applet = scripts::applet(u32::from_be_bytes(*file.first_chunk().unwrap()));
+                let applet = (self.applets)(u32::from_be_bytes(*file.first_chunk().unwrap()));
                 assert_eq!(applet.file, file);
                 let outcome = if node.disk_full { Err(Refusal::passing("disk full")) } else { Ok(applet) };
                 self.schedule(Duration::from_millis(3), id, true, Happening::Input(Input::Examined(digest, outcome)));
@@ -411,12 +444,13 @@ impl World {
     fn end_process(&mut self, id: NodeId, task: TaskId, pid: Option<u32>) {
         if self.nodes.get_mut(&id).unwrap().tasks.get_mut(&task).unwrap().pid.take_if(|own| Some(*own) == pid).is_some()
         {
+            self.end_run(id, task);
             self.keeper_says(id, task, Event::Ended(Failure { code: 143, text: "terminated".into() }));
             self.keeper_says(id, task, Event::Cleared);
         }
     }
 
-    fn keeper_says(&mut self, id: NodeId, task: TaskId, event: Event) {
+    pub(super) fn keeper_says(&mut self, id: NodeId, task: TaskId, event: Event) {
         let Some(node) = self.nodes.get_mut(&id) else { return };
         node.keeper_busy = node.keeper_busy.max(self.now) + Duration::from_micros(self.random.u64(1..1000));
         let delay = node.keeper_busy - self.now;

@@ -146,3 +146,10 @@ impl Barriers {
         }
     }
 }
+
+#[cfg(test)]
+impl Barriers {
+    pub(super) fn is_idle(&self) -> bool {
+        self.waiters.is_empty() && self.kept.is_empty()
+    }
+}

@@ -202,3 +202,10 @@ impl Calls {
         }
     }
 }
+
+#[cfg(test)]
+impl Calls {
+    pub(super) fn is_idle(&self) -> bool {
+        self.calls.is_empty() && self.bytes == 0
+    }
+}

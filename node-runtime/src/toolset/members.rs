@@ -241,3 +241,10 @@ impl Member {
         }
     }
 }
+
+#[cfg(test)]
+impl Members {
+    pub(super) fn is_idle(&self) -> bool {
+        self.0.values().all(|member| member.queue.is_empty() && member.bytes == 0 && member.turn.is_none())
+    }
+}

@@ -183,3 +183,10 @@ fn failure(access: &Access, was_storing: bool) -> Error {
     let doubt = if was_storing { "; a write may or may not have taken effect" } else { "" };
     Error::new(kind, format_args!("{memory} needs {} of its {nodes} copies: {reasons}{doubt}", nodes / 2 + 1))
 }
+
+#[cfg(test)]
+impl Memories {
+    pub(super) fn is_idle(&self) -> bool {
+        self.accesses.is_empty()
+    }
+}

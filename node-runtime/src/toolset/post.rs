@@ -134,3 +134,10 @@ impl Post {
         }
     }
 }
+
+#[cfg(test)]
+impl Post {
+    pub(super) fn is_idle(&self) -> bool {
+        self.0.is_empty()
+    }
+}

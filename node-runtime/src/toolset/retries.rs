@@ -219,3 +219,10 @@ fn has_state(desk: &Desk<'_>, task: TaskId) -> bool {
 fn checkpoint(desk: &mut Desk<'_>, task: TaskId, step: Checkpoint) {
     desk.run(Purpose::Retry(task), Errand::Checkpoint(task, step));
 }
+
+#[cfg(test)]
+impl Retries {
+    pub(super) fn is_idle(&self) -> bool {
+        self.0.values().all(|it| it.stage == Stage::Idle && it.attempt.is_none() && it.bytes == 0 && !it.is_dirty)
+    }
+}

@@ -292,3 +292,22 @@ fn check_size(message: &[u8]) -> Result<(), Error> {
     }
     Ok(())
 }
+
+#[cfg(test)]
+impl super::Toolset {
+    /// Something that it holds, and would not if all its work were done.
+    pub(crate) fn leftover(&self) -> Option<&'static str> {
+        let tools = &self.tools;
+        let all = [
+            ("a call", tools.calls.is_idle()),
+            ("a round, or a ballot", tools.voter.is_idle()),
+            ("a request", tools.members.is_idle()),
+            ("a try", tools.retries.is_idle()),
+            ("a message", tools.post.is_idle()),
+            ("an access", tools.memories.is_idle()),
+            ("a barrier", tools.barriers.is_idle()),
+            ("a time-out", self.office.tom.next_deadline().is_none()),
+        ];
+        all.into_iter().find(|(_, is_idle)| !is_idle).map(|(what, _)| what)
+    }
+}

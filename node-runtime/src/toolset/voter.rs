@@ -297,3 +297,10 @@ impl Round {
         format!("{:?}{more}", String::from_utf8_lossy(&answer[..answer.len().min(SHOWN)]))
     }
 }
+
+#[cfg(test)]
+impl Voter {
+    pub(super) fn is_idle(&self) -> bool {
+        self.rounds.is_empty() && self.early.is_empty() && self.early_bytes == 0
+    }
+}

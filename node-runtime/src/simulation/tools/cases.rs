@@ -1,0 +1,161 @@
+//! Exact times of watchdogs, and faults of the tools that have names.
+
+use std::{sync::Arc, time::Duration};
+
+use rcode_ariel::{NodeId, Record, TaskId};
+
+use super::cast::{self, DAEMON, DISTANT, LOOKOUT, PULSING};
+use crate::{
+    applet::Verified,
+    simulation::{storm::ms, world::World},
+    task::Remark,
+    tom::Time,
+};
+
+/// Watchdogs that only report, with a period of 200 ms; in version 2 of 80 ms, and in version 3 of a second.
+fn watching(version: u32) -> Arc<Verified> {
+    let period = [200, 80, 1000][version as usize - 1];
+    let source = format!(
+        "TASK 96 IS NODE 2
+        WATCHDOG 95 WATCHES TASK 90 HEARTBEATS EVERY {period} MS END
+        WATCHDOG 96 WATCHES TASK 91 HEARTBEATS EVERY {period} MS END
+        WATCHDOG 97 WATCHES TASK 92 HEARTBEATS EVERY {period} MS END
+        IF [ ERRT(T90) == 1 ] THEN RESTART T90 FI
+        IF [ ERRT(T91) == 1 ] THEN RESTART T91 FI
+        IF [ ERRT(T92) == 1 ] THEN RESTART T92 FI"
+    );
+    cast::verified(version, &cast::compile(&source))
+}
+
+fn settled(seed: u64, applets: fn(u32) -> Arc<Verified>) -> World {
+    let mut world = World::of(seed, cast::layout(3, false), applets);
+    world.settle().unwrap();
+    world
+}
+
+impl World {
+    /// Returns the time of its last heartbeat.
+    fn hang(&mut self, task: TaskId) -> Time {
+        let process = self.shell.processes.get_mut(&task).unwrap();
+        process.is_hung = true;
+        process.beaten.unwrap_or(self.now)
+    }
+
+    fn misses(&self, task: TaskId) -> Vec<Time> {
+        let is_miss = |remark: &Remark| matches!(remark, Remark::Missed { suspect: Some((it, _)), .. } if *it == task);
+        self.shell.remarks.iter().filter(|(.., remark)| is_miss(remark)).map(|(at, ..)| *at).collect()
+    }
+
+    fn record(&self, task: TaskId) -> &Record {
+        &self.nodes[&self.managers()[0]].member.ledger.tasks()[&task].record
+    }
+
+    /// Runs in steps of 100 us, for ten seconds at most.
+    #[track_caller]
+    fn run_until(&mut self, is_so: impl Fn(&Self) -> bool) {
+        let end = self.now + Duration::from_secs(10);
+        while !is_so(self) {
+            assert!(self.now < end, "it does not come about:\n{}", self.log.join("\n"));
+            self.run_for(Duration::from_micros(100));
+        }
+    }
+
+    fn restart(&mut self, task: TaskId) {
+        self.fail(task, 1);
+        self.run_until(|world| world.is_running(task));
+    }
+}
+
+/// But for a clock's drift, and a trip over the network.
+#[track_caller]
+fn assert_after(since: Time, at: Time, milliseconds: u64) {
+    let (due, measured) = (ms(milliseconds), at - since);
+    assert!((due.mul_f64(0.989)..due.mul_f64(1.011) + ms(12)).contains(&measured), "{measured:?} is not {due:?}");
+}
+
+#[test]
+fn ten_periods_in_a_row_are_an_error_each_and_then_the_wait_doubles_up_to_a_minute() {
+    let mut world = settled(1, watching);
+    let hung = [PULSING, DISTANT, DAEMON].map(|task| (task, world.hang(task)));
+    world.run_for(Duration::from_secs(230));
+    let waits = [[200; 10], [400, 800, 1600, 3200, 6400, 12_800, 25_600, 51_200, 60_000, 60_000]].concat();
+    for (task, mut last) in hung {
+        assert_eq!((world.misses(task).len(), world.record(task).errors()), (20, 20), "{task}");
+        for (miss, wait) in world.misses(task).into_iter().zip(&waits) {
+            assert_after(std::mem::replace(&mut last, miss), miss, *wait);
+        }
+    }
+}
+
+#[test]
+fn a_run_has_its_grace_for_its_first_heartbeat() {
+    for task in [PULSING, DISTANT, DAEMON] {
+        let mut world = settled(2, watching);
+        world.restart(task);
+        let began = world.hang(task);
+        world.run_for(ms(1300));
+        let [first, second] = world.misses(task)[..] else { panic!("{task}: {:?}", world.misses(task)) };
+        assert_after(began, first, 1000);
+        assert_after(first, second, 200);
+    }
+}
+
+#[test]
+fn a_heartbeat_after_a_miss_calms_the_watchdog_and_each_period_that_is_met_is_a_good_judgement() {
+    for (task, watchdog) in [(PULSING, 95), (DISTANT, 96), (DAEMON, 97)] {
+        let mut world = settled(3, watching);
+        world.hang(task);
+        world.run_until(|world| world.record(task).faulty());
+        assert_eq!(world.record(TaskId(watchdog)).phase(), 1, "{task}");
+        let score = world.record(task).score();
+        world.shell.processes.get_mut(&task).unwrap().is_hung = false;
+        world.run_until(|world| world.record(TaskId(watchdog)).phase() == 0);
+        let good = |world: &World| {
+            let mut own = world.nodes[&world.layout.tasks[&task].node].member.host.observations();
+            own.find(|(it, _)| *it == task).unwrap().1.good
+        };
+        let before = good(&world);
+        world.run_for(ms(4000));
+        assert!((19..=21).contains(&(good(&world) - before)), "{task} has {} for 20 periods", good(&world) - before);
+        assert!(world.record(task).score() < score && world.record(task).errors() == 1, "{:?}", world.record(task));
+    }
+}
+
+#[test]
+fn a_swap_begins_a_period_and_a_daemon_is_held_to_the_one_it_was_told_until_it_restarts() {
+    let swapped = |version| {
+        let mut world = settled(4, watching);
+        world.assign(NodeId(0), version);
+        world.run_until(|world| world.nodes.values().all(|node| node.member.standing.id().unwrap().version == version));
+        world
+    };
+    let mut world = swapped(3);
+    let (began, _) = (world.now, world.hang(PULSING));
+    world.run_for(ms(1500));
+    assert_after(Time(began.0 - 5000), world.misses(PULSING)[0], 1000);
+
+    for (is_restarted, period) in [(false, 200), (true, 80)] {
+        let mut world = swapped(2);
+        if is_restarted {
+            world.restart(DAEMON);
+        }
+        world.run_for(ms(2000));
+        let hung = [(PULSING, 80), (DAEMON, period)].map(|(task, period)| (task, world.hang(task), period));
+        world.run_for(ms(300));
+        hung.into_iter().for_each(|(task, beaten, period)| assert_after(beaten, world.misses(task)[0], period));
+        assert_eq!(world.violation, None);
+    }
+}
+
+#[test]
+fn a_freeze_of_a_watchdogs_node_is_not_held_against_its_tasks_however_long() {
+    for (seed, length) in (0..).zip([30, 100, 190, 300, 450, 700, 3000, 20_000]) {
+        for node in [NodeId(0), LOOKOUT] {
+            let mut world = settled(seed, cast::applet);
+            world.freeze(node, true);
+            world.run_for(ms(length));
+            world.freeze(node, false);
+            assert_eq!((world.settle(), &world.violation), (Ok(()), &None), "{}", world.log.join("\n"));
+        }
+    }
+}
