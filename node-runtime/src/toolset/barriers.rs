@@ -124,9 +124,9 @@ impl Barriers {
         let Some((declared, come)) = declared.zip(self.kept.get(&id).filter(|come| !come.is_empty())) else {
             return drop(self.kept.remove(&id));
         };
-        let is_missed = |task: &TaskId| {
-            desk.is_wanted(*task) && !desk.ledger.is_isolated(*task) && come.iter().all(|(there, ..)| there != task)
-        };
+        // A node that has just started has no ledger to say who is set aside, and others may take it for the keeper.
+        let is_set_aside = |task| desk.ledger.exists() && (!desk.is_wanted(task) || desk.ledger.is_isolated(task));
+        let is_missed = |task: &TaskId| !is_set_aside(*task) && come.iter().all(|(there, ..)| there != task);
         let missing: Vec<_> = declared.members.iter().copied().filter(is_missed).collect();
         if !missing.is_empty() && !time_is_up {
             return;

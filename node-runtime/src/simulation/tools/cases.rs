@@ -3,8 +3,12 @@
 use std::{sync::Arc, time::Duration};
 
 use rcode_ariel::{NodeId, Record, TaskId};
+use rcode_sdk::{
+    ErrorKind,
+    wire::{Ask, Reply},
+};
 
-use super::cast::{self, DAEMON, DISTANT, LOOKOUT, PULSING};
+use super::cast::{self, DAEMON, DISTANT, LOOKOUT, PEERS, PULSING};
 use crate::{
     applet::Verified,
     simulation::{storm::ms, world::World},
@@ -158,4 +162,15 @@ fn a_freeze_of_a_watchdogs_node_is_not_held_against_its_tasks_however_long() {
             assert_eq!((world.settle(), &world.violation), (Ok(()), &None), "{}", world.log.join("\n"));
         }
     }
+}
+
+#[test]
+fn a_barrier_stays_shut_while_its_keeper_has_started_again_and_not_joined() {
+    let mut world = settled(5, cast::applet);
+    world.crash(NodeId(0), true);
+    world.boot(NodeId(0));
+    let wait = world.ask(PEERS[1], Ask::Barrier(1)).unwrap();
+    world.run_until(|world| world.shell.exchanges[wait].reply.is_some());
+    let outcome = world.shell.exchanges[wait].outcome();
+    assert!(matches!(outcome, Some(Reply::Failed(error)) if error.kind() == ErrorKind::Missing), "{outcome:?}");
 }
