@@ -146,7 +146,7 @@ impl Memories {
         let read = |cell: &Option<Cell>| cell.as_ref().map_or(Reply::Done, |cell| Reply::Bytes(cell.value.clone()));
         match (access.storing.take(), access.unstamped.take(), voted) {
             (storing, ..) if is_hopeless => {
-                desk.reply(access.client, Err(failure(&access, storing.is_some() && !is_read)))
+                desk.reply(access.client, Err(failure(&access, storing == Some(Reply::Done))))
             }
             (Some(reply), ..) => desk.reply(access.client, Ok(reply)),
             (None, Some(value), _) => {

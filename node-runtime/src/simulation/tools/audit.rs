@@ -82,6 +82,11 @@ impl World {
             {
                 return Err(format!("a wrong answer: {exchange:?}"));
             }
+            if let (Ask::Read { .. }, Some(Reply::Failed(error))) = (&exchange.ask, exchange.outcome())
+                && error.to_string().contains("a write")
+            {
+                return Err(format!("a read is taken for a write: {exchange:?}"));
+            }
         }
         let mut owed = owed.iter().map(|number| &self.shell.exchanges[*number]);
         let lost = owed.find(|it| matches!(it.outcome(), Some(Reply::Failed(it)) if it.kind() != ErrorKind::NotReady));
