@@ -56,7 +56,7 @@ pub(super) enum Memo {
     Parcel(NodeId, Parcel),
     /// A member has dealt with a request, in this run.
     Served(TaskId, RunId, CallId, Result<Bytes, Lack>),
-    /// A retry block has come to an end with one.
+    /// A retry block has come to an end with one, or it was never put; so no run is to be judged.
     Retried(TaskId, CallId, Result<Bytes, Lack>),
     /// For a task's mailbox, or to be a call; the latter has passed through this many redundant tasks.
     Deliver(TaskId, Mail, u32),
@@ -167,6 +167,11 @@ impl Desk<'_> {
 
     pub(super) fn is_up(&self, node: NodeId) -> bool {
         node == self.me() || self.ledger.is_up(node)
+    }
+
+    /// The process of `node`, as far as this one knows.
+    pub(super) fn incarnation_of(&self, node: NodeId) -> Option<Incarnation> {
+        if node == self.me() { Some(self.office.incarnation) } else { self.ledger.nodes().get(&node)?.incarnation }
     }
 
     /// Fails until this node knows the state of its cluster.

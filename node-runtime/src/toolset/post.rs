@@ -67,7 +67,8 @@ impl Post {
                 let node = node.ok_or_else(down)?;
                 let busy =
                     || Error::new(ErrorKind::Full, format_args!("too much is waiting to go to the node of {to}"));
-                desk.send(node, Parcel::Letter { ticket, to, mail, identity }).then_some(node).ok_or_else(busy)
+                let letter = Parcel::Letter { ticket, to, mail, identity, incarnation: desk.incarnation_of(node) };
+                desk.send(node, letter).then_some(node).ok_or_else(busy)
             });
             match sent {
                 Ok(node) => sending.awaited.push((to, node)),

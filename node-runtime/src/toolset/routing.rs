@@ -18,7 +18,7 @@ use super::{
     mailboxes,
     members::{self, Job},
     memories::Memories,
-    parcel::{Mail, Parcel, Request},
+    parcel::{Lack, Mail, Parcel, Request},
     post::{self, Sender},
     retries::{self, Attempt},
     voter, watchdogs,
@@ -190,8 +190,14 @@ impl Tools {
     fn open(&mut self, desk: &mut Desk<'_>, from: NodeId, parcel: Parcel) {
         match parcel {
             Parcel::Beat { watchdog, from } => self.watchdogs.feed(desk, watchdog, from, desk.now),
-            Parcel::Letter { ticket, to, mail, identity } => {
-                let outcome = self.mailboxes.deposit(desk, to, mail, identity);
+            Parcel::Letter { ticket, to, mail, identity, incarnation } => {
+                let outcome = if incarnation == Some(desk.office.incarnation) {
+                    self.mailboxes.deposit(desk, to, mail, identity)
+                } else {
+                    let text =
+                        format_args!("the node of {to} has restarted, so the message may or may not have arrived");
+                    Err(Error::new(ErrorKind::Unreachable, text))
+                };
                 desk.send(from, Parcel::Receipt { ticket, to, outcome });
             }
             Parcel::Receipt { ticket, to, outcome } => self.post.receipt(desk, ticket, to, outcome),
@@ -217,7 +223,9 @@ impl Tools {
         for seat in request.seats.iter().filter(|seat| seat.node == me) {
             let (call, tool, input, timeout) = (request.call, request.tool, request.input.clone(), seat.timeout);
             let job = Job { call, tool, input, timeout, is_patient: false };
-            if let Scheme::Retry(retries) = request.scheme {
+            if seat.incarnation != Some(desk.office.incarnation) {
+                desk.office.memos.push_back(Memo::Retried(seat.task, call, Err(Lack::NodeLost)));
+            } else if let Scheme::Retry(retries) = request.scheme {
                 let attempt = Attempt { job: Job { is_patient: true, ..job }, retries, test: seat.test };
                 self.retries.submit(desk, &mut self.members, seat.task, attempt);
             } else {

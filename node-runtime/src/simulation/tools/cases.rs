@@ -4,11 +4,11 @@ use std::{sync::Arc, time::Duration};
 
 use rcode_ariel::{NodeId, Record, TaskId};
 use rcode_sdk::{
-    ErrorKind,
+    Address, ErrorKind,
     wire::{Ask, Reply},
 };
 
-use super::cast::{self, DAEMON, DISTANT, LOOKOUT, PEERS, PULSING};
+use super::cast::{self, DAEMON, DISTANT, LOOKOUT, PEERS, PULSING, RETRIED};
 use crate::{
     applet::Verified,
     simulation::{storm::ms, world::World},
@@ -173,4 +173,32 @@ fn a_barrier_stays_shut_while_its_keeper_has_started_again_and_not_joined() {
     world.run_until(|world| world.shell.exchanges[wait].reply.is_some());
     let outcome = world.shell.exchanges[wait].outcome();
     assert!(matches!(outcome, Some(Reply::Failed(error)) if error.kind() == ErrorKind::Missing), "{outcome:?}");
+}
+
+/// Has the first peer `ask` something of node 1, which does it, and starts again before it could say so.
+fn unacknowledged(ask: Ask, is_done: impl Fn(&World) -> bool) -> World {
+    let (mut world, node) = (settled(6, cast::applet), NodeId(1));
+    world.network.cut.extend([(node, NodeId(0)), (node, NodeId(2))]);
+    world.ask(PEERS[0], ask);
+    world.run_until(is_done);
+    world.crash(node, true);
+    world.boot(node);
+    world.network.cut.clear();
+    world.run_for(ms(3000));
+    world
+}
+
+#[test]
+fn a_message_is_not_brought_again_to_a_node_that_has_started_again() {
+    let has_come =
+        |world: &World| world.shell.exchanges.iter().any(|it| matches!(it.outcome(), Some(Reply::Message { .. })));
+    let world = unacknowledged(Ask::Send(Address::Any(PEERS[1].0), "once".into()), has_come);
+    assert_eq!(world.audit_messages(), Ok(()));
+}
+
+#[test]
+fn a_request_is_not_put_again_on_a_node_that_has_started_again() {
+    let world = unacknowledged(Ask::Call(RETRIED.0, "1".into()), |world| !world.shell.folder.accepted.is_empty());
+    assert_eq!(world.shell.folder.accepted, ["1"]);
+    assert!(world.shell.exchanges.iter().all(|it| !matches!(it.ask, Ask::Call(..)) || it.reply.is_some()));
 }
