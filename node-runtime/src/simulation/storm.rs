@@ -55,7 +55,7 @@ impl World {
                 let entry = &ledger.tasks()[task];
                 if !entry.steps.is_empty()
                     || entry.record.faulty()
-                    || (entry.record.state() == State::Running) != truth.pid.is_some()
+                    || (entry.record.state() == State::Running || entry.standby) != truth.pid.is_some()
                 {
                     return Some(format!("an error or a plan is lost: {task} has pid {:?}, and {entry:?}", truth.pid));
                 }

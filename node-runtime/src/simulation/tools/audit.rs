@@ -94,7 +94,7 @@ impl World {
     }
 
     /// The mail that each task was handed, in order: its sender, its kind and its text.
-    fn mail(&self) -> impl Iterator<Item = (TaskId, Option<u32>, MessageKind, &Bytes)> {
+    pub(super) fn mail(&self) -> impl Iterator<Item = (TaskId, Option<u32>, MessageKind, &Bytes)> {
         self.shell.replied.iter().map(|number| &self.shell.exchanges[*number]).filter_map(|it| match it.outcome()? {
             Reply::Message { from, kind, body } => Some((it.asker()?, *from, MessageKind::from_number(*kind), body)),
             _ => None,

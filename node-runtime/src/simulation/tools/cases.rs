@@ -50,13 +50,13 @@ impl World {
         self.shell.remarks.iter().filter(|(.., remark)| is_miss(remark)).map(|(at, ..)| *at).collect()
     }
 
-    fn record(&self, task: TaskId) -> &Record {
+    pub(super) fn record(&self, task: TaskId) -> &Record {
         &self.nodes[&self.managers()[0]].member.ledger.tasks()[&task].record
     }
 
     /// Runs in steps of 100 us, for ten seconds at most.
     #[track_caller]
-    fn run_until(&mut self, is_so: impl Fn(&Self) -> bool) {
+    pub(super) fn run_until(&mut self, is_so: impl Fn(&Self) -> bool) {
         let end = self.now + Duration::from_secs(10);
         while !is_so(self) {
             assert!(self.now < end, "it does not come about:\n{}", self.log.join("\n"));

@@ -56,6 +56,7 @@ pub(super) fn layout(nodes: u32, majority: bool) -> Layout {
             .map(place)
             .collect(),
         lease: majority.then_some(Duration::from_secs(2)),
+        hooks: [(1, None), (2, Some(NodeId(1)))].into(),
         join_timeout: Duration::from_secs(60),
         ..Layout::default()
     }

@@ -26,14 +26,19 @@ use crate::{
     },
     task::{Incarnation, Observation, Remark, RunId},
     tom::Time,
-    toolset::{Cell, CellId, Checkpoint, Client, Errand, Exit, Input, Output, Packet, Purpose, Said, Ticket},
+    toolset::{Cell, CellId, Checkpoint, Client, Ending, Errand, Exit, Input, Output, Packet, Purpose, Said, Ticket},
 };
+
+/// How long a hook takes.
+pub(super) const HOOK: Duration = Duration::from_millis(200);
 
 pub(in crate::simulation) enum Act {
     Hear(Input),
     /// A process goes on, if its run is not over.
     Step(TaskId, RunId, Step),
     Errand(Purpose, Errand),
+    /// The script ends the node.
+    Close,
     Cell((NodeId, Ticket), CellId, Option<Cell>),
 }
 
@@ -77,6 +82,9 @@ pub(in crate::simulation) struct Shell {
     /// What the tools have reported, and of whom.
     pub(super) remarks: Vec<(Time, TaskId, Remark)>,
     overheard: BTreeSet<(TaskId, Incarnation, u64)>,
+    /// Each hook that was begun, where and when; and each node that the script has ended.
+    pub(super) hooks: Vec<(u32, NodeId, Time)>,
+    pub(super) endings: Vec<(NodeId, Ending)>,
     /// For each signal, the run of the victim that must be over when it arrives.
     pub(super) doomed: BTreeMap<Bytes, RunId>,
 }
@@ -123,6 +131,7 @@ impl World {
     pub(in crate::simulation) fn act(&mut self, id: NodeId, act: Act, now: Time) {
         let input = match act {
             Act::Hear(input) => Some(input),
+            Act::Close => return self.nodes.get_mut(&id).unwrap().member.host.close(now),
             Act::Step(task, run, step) => self.step(id, task, run, step).map(|said| Input::Task(task, run, said)),
             Act::Errand(purpose, errand) => Some(Input::Ran(purpose, self.run_errand(errand))),
             Act::Cell(asker, cell, offer) => Some(Input::Cell(asker, self.access(id, asker.0, cell, offer))),
@@ -148,7 +157,11 @@ impl World {
             Output::Line(task, line) => self.put_line(id, task, line),
             Output::Errand(purpose, errand) => {
                 let longest = if self.random.u8(..8) == 0 { 150 } else { 5 };
-                let delay = self.up_to(longest);
+                let mut delay = self.up_to(longest);
+                if let Errand::Hook(hook, _) = errand {
+                    self.shell.hooks.push((hook, id, self.now));
+                    delay = HOOK;
+                }
                 self.later(delay, id, Act::Errand(purpose, errand));
             }
             Output::Cell(asker, cell, offer) => {
@@ -158,7 +171,12 @@ impl World {
                 let delay = *busy - self.now;
                 self.later(delay, id, Act::Cell(asker, cell, offer));
             }
-            Output::End(..) | Output::Done(_) | Output::Note { .. } => panic!("no script here leads to {output:?}"),
+            Output::End(_, ending) if !self.nodes[&id].member.host.is_closing() => {
+                self.shell.endings.push((id, ending));
+                self.later(Duration::ZERO, id, Act::Close);
+            }
+            Output::End(..) => {}
+            Output::Done(_) | Output::Note { .. } => panic!("the member keeps {output:?}"),
         }
     }
 
@@ -205,6 +223,7 @@ impl World {
                 self.shell.folder.take(step).unwrap_or_else(|why| self.violate(why.into()));
                 Ok(Exit::default())
             }
+            Errand::Hook(..) => Ok(Exit::default()),
             _ => panic!("no script here leads to {errand:?}"),
         }
     }

@@ -186,6 +186,9 @@ impl Storm {
     }
 
     fn freeze(&mut self, id: NodeId, longest: u64) {
+        if !self.world.nodes.contains_key(&id) {
+            return;
+        }
         let out = self.world.up_to(longest);
         self.excuse(id, out);
         self.world.freeze(id, true);
