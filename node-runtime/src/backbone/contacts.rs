@@ -30,6 +30,8 @@ struct Peer {
     greeted: Option<Time>,
     /// Its port refuses connections, and it has not been heard since.
     refuses: bool,
+    /// Its last process to have said that it is leaving.
+    left: Option<Incarnation>,
     turn: usize,
 }
 
@@ -75,6 +77,11 @@ impl Contacts {
         self.peers.entry(node).and_modify(|peer| peer.refuses = true);
     }
 
+    /// Whether that process of `node` has said that it is leaving, be it before this node was the manager.
+    pub(super) fn has_left(&self, node: NodeId, incarnation: Incarnation) -> bool {
+        self.peers.get(&node).is_some_and(|peer| peer.left == Some(incarnation))
+    }
+
     /// Whether `node` and we hear each other without a third.
     pub(super) fn is_direct(&self, node: NodeId, now: Time, timeouts: &Timeouts) -> bool {
         self.peers.get(&node).is_some_and(|peer| {
@@ -84,6 +91,9 @@ impl Contacts {
 
     pub(super) fn receive(&mut self, envelope: &Envelope, now: Time, timeouts: &Timeouts) -> Heard {
         let Some(peer) = self.peers.get_mut(&envelope.from) else { return Heard::Stale };
+        if matches!(envelope.body, Body::Bye) {
+            peer.left = Some(envelope.stamp.incarnation);
+        }
         match envelope.via {
             None => peer.direct = Some(now),
             Some(via) => peer.relayed = Some((via, now)),

@@ -109,10 +109,13 @@ impl Recovery {
             return;
         };
         let tasks = station.ledger.hosted_on(node);
+        // It may have taken its leave of a manager that was lost.
+        let has_left = entry.presence == Presence::Up
+            && entry.incarnation.is_some_and(|incarnation| station.contacts.has_left(node, incarnation));
         let why = match loss {
-            Loss::Silence(why) => why,
+            Loss::Silence(why) if !has_left => why,
             _ if entry.rebooting => return self.node_reboots(station, node, tasks),
-            Loss::ShutDown => "it was shut down",
+            Loss::ShutDown | Loss::Silence(_) => "it was shut down",
             Loss::Restarted => "it has restarted",
         };
         station.warn(format!("node {} is down: {why}", node.0));

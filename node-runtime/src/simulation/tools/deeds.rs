@@ -100,6 +100,24 @@ fn a_hook_whose_own_node_is_lost_is_passed_over() {
 }
 
 #[test]
+fn a_node_reboots_once_and_brings_no_errors_whenever_its_manager_is_lost() {
+    let (first, end) = seeds(30);
+    for seed in first..end {
+        let mut world = settled(seed);
+        let dies = disturb(&mut world, seed, 2, 700);
+        world.run_until(|world| !world.nodes.contains_key(&TARGET));
+        let out = world.up_to(1000);
+        world.run_for(out);
+        world.boot(TARGET);
+        assert_settles(&mut world);
+        let log = format!("seed {seed}, death: {dies}\n{}", world.log.join("\n"));
+        assert_eq!(world.shell.endings, [(TARGET, Ending::Restart)], "{log}");
+        assert_eq!(texts(&world, PEERS[0]), ["1"], "{log}");
+        assert!(world.is_running(VICTIM) && world.record(VICTIM).errors() == 0, "{log}");
+    }
+}
+
+#[test]
 fn a_node_that_was_stopped_keeps_its_tasks_stopped_when_it_returns() {
     let (first, end) = seeds(20);
     for seed in first..end {
