@@ -217,7 +217,7 @@ impl Storm {
         let id = world.managers().first().copied().filter(|_| world.random.bool()).unwrap_or(any);
         let coin = world.random.bool();
         match (world.random.u8(..12), self.weather) {
-            _ if !world.nodes.contains_key(&id) => world.boot(id),
+            _ if !world.nodes.contains_key(&id) => self.boot(id),
             (0..2, _) => {
                 self.version += 1;
                 world.assign(id, self.version);
@@ -248,7 +248,7 @@ impl Storm {
                 if self.world.random.bool() {
                     let out = self.world.up_to(500);
                     self.work_for(out);
-                    self.world.boot(id);
+                    self.boot(id);
                 }
             }
             (8, Everything) => {
@@ -269,10 +269,18 @@ impl Storm {
         self.work_for(pause);
     }
 
+    fn boot(&mut self, id: NodeId) {
+        self.world.boot(id);
+        // So that no call lives to see two deaths.
+        if self.weather == Weather::Crashes {
+            self.work_for(ms(700));
+        }
+    }
+
     fn boot_all(&mut self) {
         for id in self.world.ids() {
             if !self.world.nodes.contains_key(&id) {
-                self.world.boot(id);
+                self.boot(id);
             }
         }
     }
@@ -328,12 +336,14 @@ impl Storm {
     /// Whatever they have been through, the tools work as on the first day.
     fn try_each_tool(&mut self) -> Result<(), String> {
         self.world.shell.distant_excused = Time(0);
-        let mut asks = Vec::from([VOTED, CHAINED, RETRIED, TESTED].map(|tool| Ask::Call(tool.0, self.fresh())));
-        asks.extend([Ask::Read { memory: 1, key: "a".into() }, Ask::Barrier(1)]);
+        let mut asked = Vec::new();
+        for peer in PEERS {
+            let calls = [VOTED, CHAINED, RETRIED, TESTED].map(|tool| Ask::Call(tool.0, self.fresh()));
+            for ask in calls.into_iter().chain([Ask::Read { memory: 1, key: "a".into() }, Ask::Barrier(1)]) {
+                asked.push(self.world.ask(peer, ask).ok_or("a peer does not run")?);
+            }
+        }
         let world = &mut self.world;
-        let asked: Vec<_> = PEERS.iter().flat_map(|peer| asks.iter().map(|ask| (*peer, ask.clone()))).collect();
-        let asked: Option<Vec<_>> = asked.into_iter().map(|(peer, ask)| world.ask(peer, ask)).collect();
-        let asked = asked.ok_or("a peer does not run")?;
         world.run_for(ms(1500));
         world
             .unanswered()
