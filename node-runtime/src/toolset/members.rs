@@ -38,6 +38,8 @@ struct Turn {
     job: Job,
     number: u64,
     deadline: Time,
+    /// When to look next: first half a time-out early, since a pause that ends at the deadline would not show then.
+    due: Time,
     is_handed: bool,
     is_reprieved: bool,
 }
@@ -127,11 +129,14 @@ impl Members {
 
     pub(super) fn expire(&mut self, desk: &mut Desk<'_>, task: TaskId) {
         let member = self.member(desk, task);
-        if let Some(turn) = member.turn.as_mut().filter(|turn| turn.deadline <= desk.now) {
+        if let Some(turn) = member.turn.as_mut().filter(|turn| turn.due <= desk.now) {
             // A node that wakes so late was paused, and the member may have been too.
-            let was_paused = desk.now - turn.deadline > (turn.job.timeout / 4).max(Duration::from_millis(5));
+            let was_paused = desk.now - turn.due > (turn.job.timeout / 4).max(Duration::from_millis(5));
             if was_paused && !std::mem::replace(&mut turn.is_reprieved, true) {
                 turn.deadline = desk.now + turn.job.timeout;
+                turn.due = turn.deadline;
+            } else if turn.deadline > desk.now {
+                turn.due = turn.deadline;
             } else if let Some(turn) = member.turn.take() {
                 member.run.is_overdue = turn.is_handed || member.run.uses_sdk;
                 let lack = if member.run.is_overdue { Lack::Late } else { Lack::LineBreak };
@@ -224,7 +229,8 @@ impl Member {
             }
             (self.turns, self.blocked) = (self.turns + 1, None);
             let deadline = (desk.now + job.timeout).max(starting_until.unwrap_or_default());
-            self.turn = Some(Turn { job, number: self.turns, deadline, is_handed: false, is_reprieved: false });
+            let due = desk.now + (deadline - desk.now).saturating_sub(job.timeout / 2);
+            self.turn = Some(Turn { job, number: self.turns, deadline, due, is_handed: false, is_reprieved: false });
         }
         if let Some(turn) = self.turn.as_mut().filter(|turn| !turn.is_handed) {
             if let Some(client) = self.run.asking.pop_front() {
@@ -235,7 +241,7 @@ impl Member {
                 turn.is_handed = true;
             }
         }
-        match self.turn.as_ref().map(|turn| turn.deadline).or(wake) {
+        match self.turn.as_ref().map(|turn| turn.due).or(wake) {
             Some(at) => desk.once(Timer::Serve(task), at - desk.now),
             None => desk.cancel(Timer::Serve(task)),
         }

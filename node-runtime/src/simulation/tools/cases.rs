@@ -8,7 +8,7 @@ use rcode_sdk::{
     wire::{Ask, Reply},
 };
 
-use super::cast::{self, DAEMON, DISTANT, LOOKOUT, PEERS, PULSING, RETRIED};
+use super::cast::{self, DAEMON, DISTANT, LOOKOUT, PEERS, PULSING, RETRIED, VOTED};
 use crate::{
     applet::Verified,
     simulation::{storm::ms, world::World},
@@ -161,6 +161,20 @@ fn a_freeze_of_a_watchdogs_node_is_not_held_against_its_tasks_however_long() {
             world.freeze(node, false);
             assert_eq!((world.settle(), &world.violation), (Ok(()), &None), "{}", world.log.join("\n"));
         }
+    }
+}
+
+#[test]
+fn a_member_that_was_frozen_with_its_node_is_not_late() {
+    for (seed, length) in (0..).zip((280..400).step_by(5)) {
+        let (mut world, node) = (settled(seed, cast::applet), NodeId(1));
+        world.shell.distant_excused = Time(u64::MAX);
+        world.ask_node(node, None, Ask::Call(VOTED.0, "1".into()));
+        world.run_for(Duration::from_micros(10));
+        world.freeze(node, true);
+        world.run_for(ms(length));
+        world.freeze(node, false);
+        assert_eq!((world.settle(), &world.violation), (Ok(()), &None), "after {length} ms");
     }
 }
 
