@@ -76,6 +76,8 @@ pub(super) struct Watchdogs {
     hearts: BTreeMap<TaskId, Heart>,
     /// For each watchdog on another node: when it was last fed from here, and the heartbeat that is held back.
     relays: BTreeMap<TaskId, (Time, Option<(TaskId, RunId)>)>,
+    /// After a long stall others may have taken this node for down, and send it no heartbeats until about then.
+    rejoined: Time,
     tom: Tom<Timer>,
 }
 
@@ -340,6 +342,9 @@ impl Watchdogs {
             return;
         }
         let (period, watchdog) = (self.period(id), &self.watchdogs[&id]);
+        if desk.now < self.rejoined && watchdog.subject.is_some_and(|(task, _)| desk.host.run(task).is_none()) {
+            return self.tom.once(Timer::Deadline(id), self.rejoined, period);
+        }
         let (watched, misses) = (watchdog.placed.declared.watches, watchdog.misses.saturating_add(1));
         let mut text = format!("no heartbeat for watchdog {} within {}", id.0, humantime::format_duration(period));
         if let Some(failure) = watched.and_then(|task| self.hearts.get(&task)?.probe_failure.as_ref()) {
@@ -379,6 +384,10 @@ impl Watchdogs {
 
     /// The tasks may have been stopped together with the node, so that time is not held against them.
     fn make_up_for(&mut self, desk: &mut Desk<'_>, stall: Duration) {
+        let timeouts = desk.office.kit.as_ref().map(|kit| kit.program.timeouts());
+        if let Some(timeouts) = timeouts.filter(|timeouts| stall > timeouts.patience() / 2) {
+            self.rejoined = desk.now + timeouts.request_db;
+        }
         self.watchdogs.keys().copied().collect::<Vec<_>>().into_iter().for_each(|id| self.feel(desk, id));
         for (id, watchdog) in self.watchdogs.iter_mut().filter(|(_, watchdog)| watchdog.beaten + stall <= desk.now) {
             let (timer, period) = (Timer::Deadline(*id), watchdog.placed.period());

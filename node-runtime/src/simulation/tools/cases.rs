@@ -165,6 +165,23 @@ fn a_freeze_of_a_watchdogs_node_is_not_held_against_its_tasks_however_long() {
 }
 
 #[test]
+fn a_watchdog_whose_node_was_taken_for_down_waits_until_heartbeats_are_sent_to_it_again() {
+    for (seed, length) in (0..).zip((600..3000).step_by(170)) {
+        let mut world = settled(seed, watching);
+        world.assign(LOOKOUT, 2);
+        world.settle().unwrap();
+        world.freeze(LOOKOUT, true);
+        world.run_for(ms(length));
+        world.freeze(LOOKOUT, false);
+        world.run_for(ms(2000));
+        assert_eq!(world.misses(DISTANT), [], "after {length} ms");
+        let beaten = world.hang(DISTANT);
+        world.run_for(ms(100));
+        assert_after(beaten, world.misses(DISTANT)[0], 80);
+    }
+}
+
+#[test]
 fn a_member_that_was_frozen_with_its_node_is_not_late() {
     for (seed, length) in (0..).zip((280..400).step_by(5)) {
         let (mut world, node) = (settled(seed, cast::applet), NodeId(1));
