@@ -195,8 +195,9 @@ impl World {
         Ok(())
     }
 
-    /// Nobody passes before each member has come, and no arrival lets the same task pass twice.
-    pub(super) fn audit_barrier(&self) -> Finding {
+    /// Nobody passes before each member has come, and no arrival lets the same task pass twice. If a keeper
+    /// `may_be_lost`, so may its word to one member, which then waits on and counts for the next time.
+    pub(super) fn audit_barrier(&self, may_be_lost: bool) -> Finding {
         let waits =
             |task| self.shell.exchanges.iter().filter(move |it| it.ask == Ask::Barrier(1) && it.asker() == task);
         for (task, other) in PEERS.into_iter().flat_map(|task| PEERS.map(|other| (Some(task), Some(other)))) {
@@ -206,7 +207,8 @@ impl World {
             };
             for (earlier, pass) in waits(task).filter(|it| it.is_done()).enumerate() {
                 let come = waits(other).filter(|it| it.asked <= pass.ended() && !is_spent(it, pass.asked));
-                if come.count() <= earlier {
+                let waits_on = may_be_lost && come.clone().any(|it| !it.is_gone && it.ended() >= pass.asked);
+                if come.count() <= earlier && !waits_on {
                     return Err(format!("a barrier opens without {other:?}: {pass:?}"));
                 }
             }

@@ -330,7 +330,7 @@ impl Storm {
         world.audit_signals(self.may_part())?;
         world.audit_reports()?;
         world.audit_memory()?;
-        world.audit_barrier()
+        world.audit_barrier(self.may_part() || self.weather == Weather::Crashes)
     }
 
     /// Whatever they have been through, the tools work as on the first day.
