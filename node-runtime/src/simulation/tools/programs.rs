@@ -204,9 +204,9 @@ impl World {
                 self.keeper_says(id, task, Event::Cleared);
                 return None;
             }
-            // Versions lie alike. Variants do not, since their test is asked only where they differ.
-            Some(Vice::Lie) if VARIANTS.contains(&task) => Some(task.0.to_string().into()),
-            Some(Vice::Lie) => Some(Bytes::from("0")),
+            // No two lie alike, and two versions not on one side: with others silent, they would rightly win the vote.
+            Some(Vice::Lie) if VERSIONS[3..].contains(&task) => Some(format!("{}000000000", task.0).into()),
+            Some(Vice::Lie) => Some(format!("-{}", task.0).into()),
             Some(Vice::Oversize) => None,
             Some(Vice::Dawdle) | None => Some(truth(&request)),
         };
