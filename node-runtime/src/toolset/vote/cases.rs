@@ -32,3 +32,12 @@ fn an_average_weighs_numbers_that_are_all_far_from_the_middle() {
     let mean: f64 = str::from_utf8(&mean).unwrap().parse().unwrap();
     assert!((mean / 1e200 - 1.0).abs() < 1e-9, "{mean:e}");
 }
+
+#[test]
+fn a_plurality_finds_the_leader_that_has_no_equal_rival_whatever_its_rank() {
+    let mut tally = Tally::new(Voting::Plurality, Metric::Number, 1.0, 7, 7);
+    for (voter, answer) in ["3", "2", "4", "5", "6", "0.5", "0"].into_iter().enumerate() {
+        tally.cast(voter, Some(answer.into()));
+    }
+    assert_eq!(tally.verdict(), Verdict::Agreed("4".into()));
+}

@@ -165,10 +165,14 @@ impl Tally {
     }
 
     fn plurality(&self) -> Option<usize> {
-        let leader = self.leader().filter(|_| self.is_complete() || self.has_camps())?;
-        let rivals = self.cast_ballots().filter(|(voter, _)| !self.agree(*voter, leader));
-        let best_rival = rivals.map(|(voter, _)| self.support(voter)).max().unwrap_or(0);
-        (self.support(leader) > best_rival + self.awaited()).then_some(leader)
+        let voters = || self.cast_ballots().map(|(voter, _)| voter);
+        // With a tolerance, the first of several leaders may have a rival that the one between them has not.
+        let wins = |voter: &usize| {
+            let rivals = voters().filter(|other| !self.agree(*other, *voter));
+            self.support(*voter) > rivals.map(|rival| self.support(rival)).max().unwrap_or(0) + self.awaited()
+        };
+        let winner = voters().filter(wins).min_by_key(|voter| std::cmp::Reverse(self.support(*voter)));
+        winner.filter(|_| self.is_complete() || self.has_camps())
     }
 
     fn median(&self) -> Option<usize> {
