@@ -41,3 +41,8 @@ fn a_plurality_finds_the_leader_that_has_no_equal_rival_whatever_its_rank() {
     }
     assert_eq!(tally.verdict(), Verdict::Agreed("4".into()));
 }
+
+#[test]
+fn a_median_of_exact_texts_does_not_wait_to_choose_between_spellings_of_one_number() {
+    assert!(matches!(verdict(Voting::Median, Metric::Exact, 5, &["1", "1", "1e0", "1.0"]), Verdict::Agreed(_)));
+}

@@ -192,7 +192,7 @@ impl Tally {
                 // Where the middle is if all that are awaited come in below, and if all come in above.
                 let middle = (numbers.len() + self.awaited() - 1) / 2;
                 let (low, high) = (*numbers.get(middle.checked_sub(self.awaited())?)?, *numbers.get(middle)?);
-                (self.distance(low, high) == Some(0.0)).then_some(low)
+                self.reading(low)?.number?.order(&self.reading(high)?.number?).is_eq().then_some(low)
             }
         }
     }
