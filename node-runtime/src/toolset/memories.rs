@@ -146,7 +146,7 @@ impl Memories {
         let read = |cell: &Option<Cell>| cell.as_ref().map_or(Reply::Done, |cell| Reply::Bytes(cell.value.clone()));
         match (access.storing.take(), access.unstamped.take(), voted) {
             (storing, ..) if is_hopeless => {
-                desk.reply(access.client, Err(failure(&access, storing.is_some() && !is_read)))
+                desk.reply(access.client, Err(failure(&access, storing == Some(Reply::Done))))
             }
             (Some(reply), ..) => desk.reply(access.client, Ok(reply)),
             (None, Some(value), _) => {
@@ -182,4 +182,11 @@ fn failure(access: &Access, was_storing: bool) -> Error {
     let (memory, nodes) = (access.id.memory, access.copies.len());
     let doubt = if was_storing { "; a write may or may not have taken effect" } else { "" };
     Error::new(kind, format_args!("{memory} needs {} of its {nodes} copies: {reasons}{doubt}", nodes / 2 + 1))
+}
+
+#[cfg(test)]
+impl Memories {
+    pub(super) fn is_idle(&self) -> bool {
+        self.accesses.is_empty()
+    }
 }

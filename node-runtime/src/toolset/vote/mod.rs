@@ -1,6 +1,12 @@
 //! The voting algorithms, over a `metric`. `docs/redundancy.md` defines them.
 
+#[cfg(test)]
+mod cases;
+#[cfg(test)]
+mod definition;
 mod metric;
+#[cfg(test)]
+mod tests;
 
 use bytes::Bytes;
 pub(crate) use metric::Metric;
@@ -159,10 +165,14 @@ impl Tally {
     }
 
     fn plurality(&self) -> Option<usize> {
-        let leader = self.leader().filter(|_| self.is_complete() || self.has_camps())?;
-        let rivals = self.cast_ballots().filter(|(voter, _)| !self.agree(*voter, leader));
-        let best_rival = rivals.map(|(voter, _)| self.support(voter)).max().unwrap_or(0);
-        (self.support(leader) > best_rival + self.awaited()).then_some(leader)
+        let voters = || self.cast_ballots().map(|(voter, _)| voter);
+        // With a tolerance, the first of several leaders may have a rival that the one between them has not.
+        let wins = |voter: &usize| {
+            let rivals = voters().filter(|other| !self.agree(*other, *voter));
+            self.support(*voter) > rivals.map(|rival| self.support(rival)).max().unwrap_or(0) + self.awaited()
+        };
+        let winner = voters().filter(wins).min_by_key(|voter| std::cmp::Reverse(self.support(*voter)));
+        winner.filter(|_| self.is_complete() || self.has_camps())
     }
 
     fn median(&self) -> Option<usize> {
@@ -173,6 +183,8 @@ impl Tally {
         }
         let numbers = self.numbers();
         match numbers[..] {
+            // Where bytes are the same or infinitely far apart, the nearest to all is the largest camp.
+            _ if self.metric == Metric::Exact && !self.is_majority(numbers.len() + self.awaited()) => self.plurality(),
             _ if !self.is_majority(numbers.len()) => self.medoid().filter(|_| self.is_complete()),
             // Of two that differ, nothing says which is right.
             [low, high] => (self.is_complete() && self.agree(low, high)).then_some(low),
@@ -180,7 +192,7 @@ impl Tally {
                 // Where the middle is if all that are awaited come in below, and if all come in above.
                 let middle = (numbers.len() + self.awaited() - 1) / 2;
                 let (low, high) = (*numbers.get(middle.checked_sub(self.awaited())?)?, *numbers.get(middle)?);
-                (self.distance(low, high) == Some(0.0)).then_some(low)
+                self.reading(low)?.number?.order(&self.reading(high)?.number?).is_eq().then_some(low)
             }
         }
     }
@@ -215,11 +227,14 @@ impl Tally {
         let values: Vec<_> = numbers.iter().filter_map(|voter| Some(self.reading(*voter)?.number?.value)).collect();
         let centre = f64::midpoint(values[(values.len() - 1) / 2], values[values.len() / 2]);
         let scale = if self.tolerance > 0.0 { self.tolerance } else { 1.0 };
-        let weighed = values.iter().map(|value| (value - centre, 1.0 / (1.0 + ((value - centre) / scale).powi(2))));
-        let weighed: Vec<_> = weighed.filter(|(_, weight)| *weight > 0.0).collect();
-        let total: f64 = weighed.iter().map(|(_, weight)| weight).sum();
-        let shift: f64 = weighed.iter().map(|(offset, weight)| offset * (weight / total)).sum();
-        Some((centre + shift).clamp(values[0], values[values.len() - 1]).to_string().into())
+        // In quarters, and relative to the greatest weight, so that no offset overflows and not all weights vanish.
+        let offsets = || values.iter().map(|value| value / 4.0 - centre / 4.0);
+        let root = |offset: f64| offset.hypot(scale / 4.0).max(f64::MIN_POSITIVE);
+        let least = offsets().map(root).fold(f64::INFINITY, f64::min);
+        let weight = |offset: f64| (least / root(offset)).powi(2);
+        let total: f64 = offsets().map(weight).sum();
+        let shift: f64 = offsets().map(|offset| offset * (weight(offset) / total)).sum();
+        Some(shift.mul_add(4.0, centre).clamp(values[0], values[values.len() - 1]).to_string().into())
     }
 
     fn is_majority(&self, count: usize) -> bool {
