@@ -15,6 +15,12 @@ use serde::{Deserialize, Serialize};
 #[derive(Debug, Clone, Copy, Default, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
 pub struct Time(pub u64);
 
+impl Time {
+    pub(crate) fn before(self, duration: Duration) -> Self {
+        Self(self.0.saturating_sub((Self(0) + duration).0))
+    }
+}
+
 impl Add<Duration> for Time {
     type Output = Self;
 

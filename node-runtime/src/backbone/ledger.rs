@@ -83,6 +83,8 @@ pub(crate) struct NodeEntry {
     pub(crate) record: Record,
     pub(crate) presence: Presence,
     pub(crate) incarnation: Option<Incarnation>,
+    /// Counts the times that it was taken on, so that even a copy that never had it as down shows that it was.
+    pub(crate) stay: u64,
     pub(crate) holds: Option<AppletId>,
     /// The number of its last request for a swap that was decided, and the refusal if there was one.
     pub(crate) served: u64,

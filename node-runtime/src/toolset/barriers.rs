@@ -19,11 +19,20 @@ struct Waiter {
     keeper: Option<NodeId>,
 }
 
+/// A task at a barrier that this node keeps.
+pub(super) struct Arrival {
+    pub(super) task: TaskId,
+    pub(super) from: NodeId,
+    pub(super) ticket: Ticket,
+    /// Of its node and of this one. If either has been down since, the task may have gone on elsewhere.
+    pub(super) stays: [u64; 2],
+}
+
 #[derive(Default)]
 pub(super) struct Barriers {
     waiters: BTreeMap<Ticket, Waiter>,
     /// Who has come to each barrier that this node keeps.
-    kept: BTreeMap<BarrierId, Vec<(TaskId, NodeId, Ticket)>>,
+    kept: BTreeMap<BarrierId, Vec<Arrival>>,
 }
 
 impl Barriers {
@@ -58,7 +67,8 @@ impl Barriers {
                 if let Some(former) = former {
                     desk.send(former, Parcel::Leave { ticket, barrier });
                 }
-                desk.send(keeper, Parcel::Arrive { ticket, barrier, task: waiter.task });
+                let stays = stays(desk, desk.me(), keeper);
+                desk.send(keeper, Parcel::Arrive { ticket, barrier, task: waiter.task, stays });
                 desk.once(Timer::Arrival(ticket), std::time::Duration::from_secs(2) + declared.timeout.into());
             }
         }
@@ -67,13 +77,14 @@ impl Barriers {
 
     pub(super) fn node_lost(&mut self, desk: &mut Desk<'_>, node: NodeId) {
         self.waiters.values_mut().for_each(|waiter| waiter.keeper = waiter.keeper.filter(|keeper| *keeper != node));
-        self.kept.values_mut().for_each(|come| come.retain(|(_, from, _)| *from != node));
         self.review(desk);
     }
 
     pub(super) fn dismiss(&mut self, desk: &mut Desk<'_>, client: Client) {
         let ticket = self.waiters.iter().find(|(_, waiter)| waiter.client == client).map(|(ticket, _)| *ticket);
-        ticket.into_iter().for_each(|ticket| drop(self.withdraw(desk, ticket, None)));
+        if let Some(ticket) = ticket {
+            self.withdraw(desk, ticket, None);
+        }
     }
 
     /// Takes a waiter away, and tells its keeper, unless that is the node that has `released` it.
@@ -101,7 +112,7 @@ impl Barriers {
         }
     }
 
-    pub(super) fn arrive(&mut self, desk: &mut Desk<'_>, id: BarrierId, arrival: (TaskId, NodeId, Ticket)) {
+    pub(super) fn arrive(&mut self, desk: &mut Desk<'_>, id: BarrierId, arrival: Arrival) {
         let Some(timeout) = desk.office.kit.as_ref().and_then(|kit| Some(kit.barriers.get(&id)?.timeout)) else {
             return;
         };
@@ -114,26 +125,33 @@ impl Barriers {
     }
 
     pub(super) fn leave(&mut self, id: BarrierId, from: NodeId, ticket: Ticket) {
-        self.kept.entry(id).and_modify(|come| come.retain(|(_, node, own)| (*node, *own) != (from, ticket)));
+        self.kept.entry(id).and_modify(|come| come.retain(|it| (it.from, it.ticket) != (from, ticket)));
     }
 
     /// Lets all through if nobody is missing, or if `time_is_up`. Those whom recovery has set aside are not missed.
     pub(super) fn open(&mut self, desk: &mut Desk<'_>, id: BarrierId, time_is_up: bool) {
+        let is_past = |it: &Arrival| {
+            let now = stays(desk, it.from, desk.me());
+            let is_remote = it.from != desk.me();
+            is_remote && (it.stays[0] < now[0] || it.stays[1] < now[1] || (it.stays == now && !desk.is_up(it.from)))
+        };
+        self.kept.entry(id).and_modify(|come| come.retain(|arrival| !is_past(arrival)));
         let kit = desk.office.kit.clone();
         let declared = kit.as_ref().and_then(|kit| kit.barriers.get(&id));
         let Some((declared, come)) = declared.zip(self.kept.get(&id).filter(|come| !come.is_empty())) else {
-            return drop(self.kept.remove(&id));
+            self.kept.remove(&id);
+            return desk.cancel(Timer::Barrier(id));
         };
         // A node that has just started has no ledger to say who is set aside, and others may take it for the keeper.
         let is_set_aside = |task| desk.ledger.exists() && (!desk.is_wanted(task) || desk.ledger.is_isolated(task));
-        let is_missed = |task: &TaskId| !is_set_aside(*task) && come.iter().all(|(there, ..)| there != task);
+        let is_missed = |task: &TaskId| !is_set_aside(*task) && come.iter().all(|it| it.task != *task);
         let missing: Vec<_> = declared.members.iter().copied().filter(is_missed).collect();
         if !missing.is_empty() && !time_is_up {
             return;
         }
         desk.cancel(Timer::Barrier(id));
-        for (_, node, ticket) in self.kept.remove(&id).unwrap_or_default() {
-            desk.send(node, Parcel::Release { ticket, missing: missing.clone() });
+        for Arrival { from, ticket, .. } in self.kept.remove(&id).unwrap_or_default() {
+            desk.send(from, Parcel::Release { ticket, missing: missing.clone() });
         }
         if !missing.is_empty() {
             desk.warn(format!("the time of {id} is up; missing: {}", names(&missing)));
@@ -145,6 +163,10 @@ impl Barriers {
             }
         }
     }
+}
+
+fn stays(desk: &Desk<'_>, waiter: NodeId, keeper: NodeId) -> [u64; 2] {
+    [waiter, keeper].map(|node| desk.ledger.nodes().get(&node).map_or(0, |entry| entry.stay))
 }
 
 #[cfg(test)]

@@ -82,7 +82,6 @@ impl Calls {
         let seat = |member: &Member| Seat {
             task: member.task,
             node: desk.office.layout.host_of(member.task).filter(|node| desk.is_up(*node)),
-            incarnation: desk.office.layout.host_of(member.task).and_then(|node| desk.incarnation_of(node)),
             timeout: member.timeout.map_or(TIMEOUT, Into::into),
             test: member.test,
         };

@@ -39,7 +39,7 @@ pub(super) enum Timer {
     Blocked(TaskId),
     /// A member has had its time for a request, or the first in its queue has waited as long.
     Serve(TaskId),
-    /// A retry block's task has neither answered late nor been ended.
+    /// A retry block's task has neither answered late nor been ended; or its folder is to be put back after all.
     Settle(TaskId),
     /// A call has no verdict; a round of voting is not over; ballots came, and never their request.
     Call(Ticket),
@@ -56,7 +56,7 @@ pub(super) enum Memo {
     Parcel(NodeId, Parcel),
     /// A member has dealt with a request, in this run.
     Served(TaskId, RunId, CallId, Result<Bytes, Lack>),
-    /// A retry block has come to an end with one, or it was never put; so no run is to be judged.
+    /// A retry block has come to an end with one.
     Retried(TaskId, CallId, Result<Bytes, Lack>),
     /// For a task's mailbox, or to be a call; the latter has passed through this many redundant tasks.
     Deliver(TaskId, Mail, u32),
@@ -167,11 +167,6 @@ impl Desk<'_> {
 
     pub(super) fn is_up(&self, node: NodeId) -> bool {
         node == self.me() || self.ledger.is_up(node)
-    }
-
-    /// The process of `node`, as far as this one knows.
-    pub(super) fn incarnation_of(&self, node: NodeId) -> Option<Incarnation> {
-        if node == self.me() { Some(self.office.incarnation) } else { self.ledger.nodes().get(&node)?.incarnation }
     }
 
     /// Fails until this node knows the state of its cluster.

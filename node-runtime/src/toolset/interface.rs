@@ -26,7 +26,7 @@ pub(crate) struct Client(pub(crate) u64);
 pub(crate) trait Pulse: Send + Sync {
     /// What tells the last heartbeat from others, and its age.
     fn last(&self) -> Option<(u64, Duration)>;
-    /// Whether each is to be sent as well.
+    /// Whether the next is to be sent as well.
     fn relay(&self, wanted: bool);
 }
 
@@ -51,7 +51,6 @@ pub(crate) enum Said {
     /// The line that followed a request; none if it was too long.
     Line(Option<Bytes>),
     /// By systemd's protocol.
-    Ready,
     Ping,
     Trigger,
 }

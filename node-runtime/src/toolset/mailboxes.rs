@@ -1,7 +1,7 @@
 //! The mailboxes of this node's tasks. One outlives its task's runs, and not its node.
 
 use std::{
-    collections::{BTreeMap, BTreeSet, VecDeque},
+    collections::{BTreeMap, VecDeque},
     time::Duration,
 };
 
@@ -31,7 +31,8 @@ struct Mailbox {
     waiting: Vec<(Client, Option<TaskId>)>,
     /// Whom the manager knows it to wait for.
     awaits: Option<TaskId>,
-    had: (BTreeSet<(OrderId, usize)>, VecDeque<(OrderId, usize)>),
+    /// The identities of the script's last messages, oldest first.
+    had: VecDeque<(OrderId, usize)>,
 }
 
 #[derive(Default)]
@@ -54,7 +55,7 @@ impl Mailboxes {
             return Err(Error::new(ErrorKind::Invalid, text));
         }
         let mailbox = self.0.entry(to).or_default();
-        if identity.is_some_and(|identity| mailbox.had.0.contains(&identity)) {
+        if identity.is_some_and(|identity| mailbox.had.contains(&identity)) {
             return Ok(());
         }
         // The manager has judged who was isolated at that point of its plan.
@@ -71,14 +72,8 @@ impl Mailboxes {
             );
             return Err(Error::new(ErrorKind::Full, text));
         }
-        if let Some(identity) = identity {
-            let (set, order) = &mut mailbox.had;
-            set.insert(identity);
-            order.push_back(identity);
-            for oldest in order.drain(..order.len().saturating_sub(REMEMBERED)) {
-                set.remove(&oldest);
-            }
-        }
+        mailbox.had.extend(identity);
+        mailbox.had.drain(..mailbox.had.len().saturating_sub(REMEMBERED));
         mailbox.bytes += mail.body.len();
         mailbox.queue.push_back(mail);
         self.hand_out(desk, to);

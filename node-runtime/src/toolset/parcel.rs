@@ -12,7 +12,7 @@ use rcode_ariel::{
 use rcode_sdk::Error;
 use serde::{Deserialize, Serialize};
 
-use crate::task::{Incarnation, OrderId, RunId};
+use crate::task::{OrderId, RunId};
 
 /// Ties a reply to what it answers. A node counts them from a random start, so none fits a reply to its predecessor.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
@@ -26,6 +26,7 @@ pub(super) enum Parcel {
     Beat {
         watchdog: TaskId,
         from: (TaskId, RunId),
+        age: Duration,
     },
     /// A script's message has an identity, since a new manager may send it again.
     Letter {
@@ -33,8 +34,6 @@ pub(super) enum Parcel {
         to: TaskId,
         mail: Mail,
         identity: Option<(OrderId, usize)>,
-        /// The node's process that it is for. The one after that cannot know whether it has arrived already.
-        incarnation: Option<Incarnation>,
     },
     Receipt {
         ticket: Ticket,
@@ -55,6 +54,7 @@ pub(super) enum Parcel {
         ticket: Ticket,
         barrier: BarrierId,
         task: TaskId,
+        stays: [u64; 2],
     },
     Leave {
         ticket: Ticket,
@@ -109,8 +109,6 @@ pub(super) struct Seat {
     pub(super) task: TaskId,
     /// None if it is not up.
     pub(super) node: Option<NodeId>,
-    /// That node's process. The one after it cannot know whether the request has been carried out already.
-    pub(super) incarnation: Option<Incarnation>,
     pub(super) timeout: Duration,
     pub(super) test: Option<TaskId>,
 }

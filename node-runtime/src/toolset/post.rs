@@ -67,8 +67,7 @@ impl Post {
                 let node = node.ok_or_else(down)?;
                 let busy =
                     || Error::new(ErrorKind::Full, format_args!("too much is waiting to go to the node of {to}"));
-                let letter = Parcel::Letter { ticket, to, mail, identity, incarnation: desk.incarnation_of(node) };
-                desk.send(node, letter).then_some(node).ok_or_else(busy)
+                desk.send(node, Parcel::Letter { ticket, to, mail, identity }).then_some(node).ok_or_else(busy)
             });
             match sent {
                 Ok(node) => sending.awaited.push((to, node)),
@@ -110,15 +109,12 @@ impl Post {
         };
         desk.cancel(Timer::Sending(ticket));
         failures.sort_by_key(|(task, _)| *task);
-        let missed: Vec<_> = failures.iter().map(|(task, _)| *task).collect();
+        let (all, mut missed) = (delivered + failures.len(), Vec::from_iter(failures.iter().map(|(task, _)| *task)));
+        missed.dedup();
         let outcome = failures.into_iter().next().map_or(Ok(Reply::Done), |(_, first)| {
             let text = match (delivered, missed.len()) {
                 (0, 1) => first.to_string(),
-                _ => format!(
-                    "it has reached {delivered} of {}, and not {}: {first}",
-                    delivered + missed.len(),
-                    names(&missed)
-                ),
+                _ => format!("it has reached {delivered} of {all}, and not {}: {first}", names(&missed)),
             };
             Err(Error::new(first.kind(), text).with_missing(missed.iter().map(|task| task.0).collect()))
         });

@@ -113,6 +113,9 @@ impl Retries {
                 desk.warn(format!("the state folder of {task} {why}"));
                 block.give(desk, task, Err(Lack::NoCheckpoint));
                 block.stage = if matches!(stage, Stage::Committing(Ok(_))) { Stage::Settling } else { Stage::Idle };
+                if stage == Stage::Restoring {
+                    desk.once(Timer::Settle(task), SETTLE);
+                }
             }
             (Stage::Committing(outcome), Ok(_)) => {
                 block.is_dirty = false;
@@ -128,9 +131,16 @@ impl Retries {
         self.review(desk, members, task);
     }
 
-    /// The task has stayed busy with a try that was given up, so the call fails, and those behind it do.
-    pub(super) fn expire(&mut self, desk: &mut Desk<'_>, task: TaskId) {
-        let Some(block) = self.0.get_mut(&task).filter(|block| block.stage == Stage::Settling) else { return };
+    /// A folder that could not be put back is tried again. A task that has stayed busy with a try that was given up
+    /// fails the call, and those behind it.
+    pub(super) fn expire(&mut self, desk: &mut Desk<'_>, members: &mut Members, task: TaskId) {
+        let Some(block) = self.0.get_mut(&task) else { return };
+        if block.stage == Stage::Idle && block.is_dirty {
+            block.stage = Stage::Settling;
+            return self.review(desk, members, task);
+        } else if block.stage != Stage::Settling {
+            return;
+        }
         block.give(desk, task, Err(Lack::Late));
         let waiting = block.queue.drain(..).map(|attempt| Memo::Retried(task, attempt.job.call, Err(Lack::Late)));
         desk.office.memos.extend(waiting);
@@ -167,7 +177,7 @@ impl Retries {
         }
         // A new run must not start from what a failed try has left. One for which a try is waiting has not begun it.
         let has_begun = block.stage != Stage::Trying || members.has_turn(task);
-        let is_held = block.is_dirty && block.stage != Stage::Idle && has_begun;
+        let is_held = block.is_dirty && has_begun;
         desk.host.hold(task, is_held && has_state(desk, task), desk.now);
     }
 }

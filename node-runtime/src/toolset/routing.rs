@@ -10,7 +10,7 @@ use rcode_sdk::{
 };
 
 use super::{
-    barriers,
+    barriers::{self, Arrival},
     calls::{self, Caller},
     deeds,
     desk::{Desk, Memo, Timer},
@@ -18,7 +18,7 @@ use super::{
     mailboxes,
     members::{self, Job},
     memories::Memories,
-    parcel::{Lack, Mail, Parcel, Request},
+    parcel::{Mail, Parcel, Request},
     post::{self, Sender},
     retries::{self, Attempt},
     voter, watchdogs,
@@ -37,8 +37,8 @@ pub(super) struct Tools {
     pub(super) barriers: barriers::Barriers,
     memories: Memories,
     pub(super) deeds: deeds::Deeds,
-    /// The other nodes that were up at the last look.
-    peers: BTreeMap<NodeId, Option<Incarnation>>,
+    /// The nodes that were up at the last look: each one's process, and its stay.
+    stays: BTreeMap<NodeId, (Option<Incarnation>, u64)>,
 }
 
 impl Tools {
@@ -88,8 +88,7 @@ impl Tools {
             },
             Said::Pulse(pulse) => self.watchdogs.attach(desk, task, pulse),
             Said::Line(line) => self.members.line(desk, task, line),
-            Said::Ready => self.watchdogs.notified(desk, task, false),
-            Said::Ping => self.watchdogs.notified(desk, task, true),
+            Said::Ping => self.watchdogs.notified(desk, task),
             Said::Trigger => self.watchdogs.trigger(desk, task),
         }
         self.retries.review(desk, &mut self.members, task);
@@ -189,15 +188,9 @@ impl Tools {
 
     fn open(&mut self, desk: &mut Desk<'_>, from: NodeId, parcel: Parcel) {
         match parcel {
-            Parcel::Beat { watchdog, from } => self.watchdogs.feed(desk, watchdog, from, desk.now),
-            Parcel::Letter { ticket, to, mail, identity, incarnation } => {
-                let outcome = if incarnation == Some(desk.office.incarnation) {
-                    self.mailboxes.deposit(desk, to, mail, identity)
-                } else {
-                    let text =
-                        format_args!("the node of {to} has restarted, so the message may or may not have arrived");
-                    Err(Error::new(ErrorKind::Unreachable, text))
-                };
+            Parcel::Beat { watchdog, from, age } => self.watchdogs.feed(desk, watchdog, from, desk.now.before(age)),
+            Parcel::Letter { ticket, to, mail, identity } => {
+                let outcome = self.mailboxes.deposit(desk, to, mail, identity);
                 desk.send(from, Parcel::Receipt { ticket, to, outcome });
             }
             Parcel::Receipt { ticket, to, outcome } => self.post.receipt(desk, ticket, to, outcome),
@@ -207,7 +200,9 @@ impl Tools {
             }
             Parcel::Ballot { call, seat, ballot } => self.voter.ballot(desk, call, seat, ballot),
             Parcel::Verdict { ticket, outcome } => self.calls.verdict(desk, from, ticket, outcome),
-            Parcel::Arrive { ticket, barrier, task } => self.barriers.arrive(desk, barrier, (task, from, ticket)),
+            Parcel::Arrive { ticket, barrier, task, stays } => {
+                self.barriers.arrive(desk, barrier, Arrival { task, from, ticket, stays })
+            }
             Parcel::Leave { ticket, barrier } => self.barriers.leave(barrier, from, ticket),
             Parcel::Release { ticket, missing } => self.barriers.released(desk, from, ticket, &missing),
             Parcel::Missing { barrier, task, run } => {
@@ -223,9 +218,7 @@ impl Tools {
         for seat in request.seats.iter().filter(|seat| seat.node == me) {
             let (call, tool, input, timeout) = (request.call, request.tool, request.input.clone(), seat.timeout);
             let job = Job { call, tool, input, timeout, is_patient: false };
-            if seat.incarnation != Some(desk.office.incarnation) {
-                desk.office.memos.push_back(Memo::Retried(seat.task, call, Err(Lack::NodeLost)));
-            } else if let Scheme::Retry(retries) = request.scheme {
+            if let Scheme::Retry(retries) = request.scheme {
                 let attempt = Attempt { job: Job { is_patient: true, ..job }, retries, test: seat.test };
                 self.retries.submit(desk, &mut self.members, seat.task, attempt);
             } else {
@@ -244,13 +237,17 @@ impl Tools {
     }
 
     pub(super) fn review_nodes(&mut self, desk: &mut Desk<'_>) {
-        let others = desk.ledger.nodes().iter().filter(|(node, _)| **node != desk.me() && desk.is_up(**node));
+        let (me, up) = (desk.me(), desk.ledger.nodes().iter().filter(|(node, _)| desk.ledger.is_up(**node)));
         let before =
-            std::mem::replace(&mut self.peers, others.map(|(node, entry)| (*node, entry.incarnation)).collect());
-        for (node, incarnation) in self.peers.iter().filter(|(node, now)| before.get(node) != Some(now)) {
+            std::mem::replace(&mut self.stays, up.map(|(node, it)| (*node, (it.incarnation, it.stay))).collect());
+        for (node, (incarnation, _)) in self.stays.iter().filter(|(node, now)| before.get(node) != Some(now)) {
             incarnation.iter().for_each(|incarnation| desk.office.courier.meet(*node, *incarnation));
         }
-        for (node, _) in before.into_iter().filter(|(node, was)| self.peers.get(node) != Some(was)).collect::<Vec<_>>()
+        // If this node was taken for down, all others have given up what they had under way with it.
+        let has_ended = |node: &NodeId| before.get(node).is_some_and(|was| self.stays.get(node) != Some(was));
+        let was_lost = has_ended(&me) && before[&me].0 == Some(desk.office.incarnation);
+        for node in
+            before.keys().copied().filter(|node| *node != me && (was_lost || has_ended(node))).collect::<Vec<_>>()
         {
             if !desk.is_up(node) {
                 desk.office.courier.abandon(node);
@@ -277,7 +274,7 @@ impl Tools {
             }
             Timer::Blocked(task) => self.mailboxes.report_blocked(desk, task),
             Timer::Serve(task) => self.members.expire(desk, task),
-            Timer::Settle(task) => self.retries.expire(desk, task),
+            Timer::Settle(task) => self.retries.expire(desk, &mut self.members, task),
             Timer::Call(ticket) => self.calls.expire(desk, ticket),
             Timer::Round(call) => self.voter.expire(call),
             Timer::Barrier(id) => self.barriers.open(desk, id, true),

@@ -75,8 +75,7 @@ fn receive(socket: &UnixDatagram) -> io::Result<(Vec<Said>, Option<UCred>, Vec<O
     }
     let news =
         datagram[..received.bytes.min(DATAGRAM_BYTES)].split(|byte| *byte == b'\n').filter_map(|line| match line {
-            b"READY=1" => Some(Said::Ready),
-            b"WATCHDOG=1" => Some(Said::Ping),
+            b"READY=1" | b"WATCHDOG=1" => Some(Said::Ping),
             b"WATCHDOG=trigger" => Some(Said::Trigger),
             _ => None,
         });

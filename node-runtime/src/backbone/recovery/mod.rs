@@ -120,9 +120,10 @@ impl Recovery {
             return;
         };
         let tasks = station.ledger.hosted_on(node);
-        // It may have taken its leave of a manager that was lost.
+        // It may have taken its leave of a manager that was lost, or hung.
         let has_left = entry.presence == Presence::Up
-            && entry.incarnation.is_some_and(|incarnation| station.contacts.has_left(node, incarnation));
+            && (entry.incarnation.is_some_and(|incarnation| station.contacts.has_left(node, incarnation))
+                || (entry.rebooting && station.contacts.refuses(node)));
         let why = match loss {
             Loss::Silence(why) if !has_left => why,
             _ if entry.rebooting => return self.node_reboots(station, node, tasks),
@@ -180,7 +181,7 @@ impl Recovery {
         }
         let entry = station.ledger.node_mut(node);
         let restarted = entry.incarnation.replace(incarnation) != Some(incarnation);
-        (entry.presence, entry.rebooting) = (Presence::Up, false);
+        (entry.presence, entry.rebooting, entry.stay) = (Presence::Up, false, entry.stay + 1);
         station.tom.delete(Timer::Rebooting(node));
         if restarted {
             (entry.served, entry.declined) = (0, None);

@@ -226,7 +226,7 @@ impl World {
             return None;
         }
         if task == DAEMON {
-            return Some(if is_first { Said::Ready } else { Said::Ping });
+            return Some(Said::Ping);
         }
         let fresh = || Arc::new(Stamps { clock: Arc::clone(&self.shell.clock), ..Stamps::default() });
         let pulse = Arc::clone(process.pulse.get_or_insert_with(fresh));
