@@ -39,3 +39,11 @@ pub(crate) fn task(text: &str) -> Result<u32, String> {
         _ => Err("write the task's number".to_owned()),
     }
 }
+
+/// Reads `5` or `T5`.
+pub(crate) fn sender(text: &str) -> Result<u32, String> {
+    match text.parse() {
+        Ok(Address::Any(id)) => Ok(id),
+        _ => Err("write the number of one task".to_owned()),
+    }
+}

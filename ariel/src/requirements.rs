@@ -242,6 +242,12 @@ impl Program {
             let host = cluster.tasks.get(task).filter(|host| *host != node)?;
             Some(format!("it puts {task} on {node}, and the cluster file puts it on {host}"))
         }));
+        reasons.extend(self.declarations().iter().find_map(|declaration| match declaration {
+            Declaration::Redundant(it) if it.is_group() && cluster.tasks.contains_key(&it.id) => {
+                Some(format!("it makes {} a redundant task, and the cluster file has a task of that number", it.id))
+            }
+            _ => None,
+        }));
         let mut hosted = BTreeMap::<NodeId, usize>::new();
         cluster.tasks.values().for_each(|host| *hosted.entry(*host).or_default() += 1);
         reasons.extend(self.declarations().iter().find_map(|declaration| match *declaration {

@@ -117,7 +117,10 @@ pub async fn call(data: &Path, id: TaskId, input: Vec<u8>) -> Result<Result<Vec<
 
 /// Gives no response if the node ends first.
 async fn exchange(data: &Path, request: Request) -> Result<Option<Response>, FileError> {
-    let folder = File::open(data).map_err(|error| FileError::io(data, "open", &error))?;
+    let folder = File::open(data).map_err(|error| match error.kind() {
+        io::ErrorKind::NotFound => FileError::new(data, NO_NODE),
+        _ => FileError::io(data, "open", &error),
+    })?;
     let mut node = UnixStream::connect(short_path(&folder)).await.map_err(|error| match error.kind() {
         io::ErrorKind::PermissionDenied => FileError::io(data, "ask the node in", &error),
         _ => FileError::new(data, NO_NODE),

@@ -9,6 +9,8 @@ use serde::{Deserialize, Serialize};
 pub(crate) enum Deed {
     /// `SEND`s and `WARN`s that follow each other.
     Post(Vec<Letter>),
+    /// `LOG`s that follow each other; none stands for the clock. The manager does this itself, and nothing waits for it.
+    Log(Vec<Option<String>>),
     Hook(u32, Vec<i64>),
     Power(Power, NodeId),
 }

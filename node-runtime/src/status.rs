@@ -2,7 +2,7 @@
 
 use std::collections::BTreeMap;
 
-use rcode_ariel::{NodeId, Record, State, TaskId};
+use rcode_ariel::{NodeId, Record, State, TaskId, config::Scheme};
 use rcode_proto::v1;
 
 use crate::{
@@ -10,6 +10,7 @@ use crate::{
         RoleName,
         ledger::{Kind, Ledger, Presence},
     },
+    kit::Kit,
     member::Member,
     problems::Problems,
     task::{Condition, Observation},
@@ -36,7 +37,11 @@ impl Reporter {
         }
         if member.role == RoleName::Manager {
             problems.extend(delays(ledger));
+            problems.extend(member.toolset.kit().into_iter().flat_map(|kit| short_of_voters(kit, ledger)));
         }
+        problems.extend(
+            member.toolset.full_mailboxes().take(NAMED).map(|task| format!("the mailbox of task {} is full", task.0)),
+        );
         if member.host.is_closing() {
             problems.push("it is stopping its tasks, and will then exit".to_owned());
         } else if member.host.is_fenced() {
@@ -129,7 +134,9 @@ impl Reporter {
             (Some(Condition::Stopping), _) => "stopping",
             (Some(Condition::Failed), _) => "failed",
         };
-        let failure = observation.and_then(|observation| observation.last_failure.as_ref());
+        // The node knows of a crash before any manager does, and of those of a spare on standby.
+        let counted = entry.map(|entry| &entry.last_error).filter(|text| !text.is_empty() && state != "failed");
+        let last_error = counted.or(observation.and_then(|it| Some(&it.last_failure.as_ref()?.text)));
         v1::TaskStatus {
             id: task.0,
             name: self.task_names.get(&task).cloned().unwrap_or_default(),
@@ -142,7 +149,7 @@ impl Reporter {
             phase: record.phase(),
             score: record.score(),
             mailbox: 0,
-            last_error: failure.map(|failure| failure.text.clone()).unwrap_or_default(),
+            last_error: last_error.cloned().unwrap_or_default(),
         }
     }
 }
@@ -167,4 +174,25 @@ fn delays(ledger: &Ledger) -> Vec<String> {
         format!("node {} is not up{waiting}{}{more}", node.0, tasks[..tasks.len().min(NAMED)].join(", "))
     });
     pause.into_iter().chain(stranded).collect()
+}
+
+/// The redundant tasks that cannot answer, whatever their members say.
+fn short_of_voters(kit: &Kit, ledger: &Ledger) -> Vec<String> {
+    let short = kit.redundant.values().filter_map(|tool| {
+        let seated =
+            tool.members.iter().filter_map(|it| ledger.tasks().get(&it.task).filter(|_| !ledger.is_isolated(it.task)));
+        let seated: Vec<_> = seated.filter(|entry| entry.record.state() == State::Running).collect();
+        let able = seated
+            .iter()
+            .filter(|entry| !entry.record.dead() && entry.host.is_some_and(|host| ledger.is_up(host)))
+            .count();
+        let needed = match tool.scheme {
+            Scheme::NVersion | Scheme::Active => {
+                tool.members.iter().filter(|it| !it.spare).count().max(seated.len()) / 2 + 1
+            }
+            _ => 1,
+        };
+        (able < needed).then(|| format!("task {} needs {needed} of its members to answer, and has {able}", tool.id.0))
+    });
+    short.take(NAMED).collect()
 }

@@ -36,7 +36,7 @@ pub(crate) enum Command {
     /// Wait for the next message, and print it
     Recv {
         /// Take only this task's messages
-        #[arg(long, value_name = "ID", value_parser = payload::task)]
+        #[arg(long, value_name = "ID", value_parser = payload::sender)]
         from: Option<u32>,
         /// Give up after this time, such as 500ms, with status 1
         #[arg(long, value_name = "TIME", value_parser = humantime::parse_duration)]

@@ -24,7 +24,12 @@ fn hooks_run_in_their_plans_order_and_one_that_hangs_is_killed_and_holds_up_no_o
     let slow =
         task(1, 0, "trap 'sleep 0.3; echo stopped >> order; exit' TERM; touch ready; while :; do sleep 0.05; done", "");
     let site = Site::running(2, &(slow + &worker(2, 0) + &puppet(9, 0, "") + &hooks.concat()));
-    site.deploy(&(on_phases(&["STOP T1; CALL 1 (-5, 6); CALL 2; SEND 1 T9", "CALL 3; SEND 2 T9"]) + "DA = RESTART"));
+    site.deploy(
+        &(on_phases(&[
+            "STOP T1; CALL 1 (-5, 6); CALL 2; SEND 1 T9",
+            "LOG \"before\"; CALL 3; LOG \"after\"; SEND 2 T9",
+        ]) + "DA = RESTART"),
+    );
     wait_until("it heeds SIGTERM", || site.path("ready").exists());
     site.as_task(9, "phase 1").ok();
     assert_eq!(
@@ -37,7 +42,13 @@ fn hooks_run_in_their_plans_order_and_one_that_hangs_is_killed_and_holds_up_no_o
     wait_until("the hook hangs", || !site.pids("stuck").is_empty());
     site.kill_and_await_restart(2);
     assert_eq!(site.next_message(9), "signal null 2");
-    site.await_log("node1", "hook 3 has not ended within 3s, and is killed");
+    site.await_log("node1", "[script] after");
+    let log = site.read("node1.log");
+    assert!(
+        ["[script] before", "hook 3 has not ended within 3s, and is killed", "[script] after"]
+            .map(|it| log.find(it).unwrap())
+            .is_sorted()
+    );
     wait_until("its child is gone", || !is_alive(site.pids("stuck")[0]));
     site.write("other.ariel", on_phases(&["CALL 4"]));
     site.run(&["publish", "other.ariel", "--name", "restart", "--key", "release.key"]).ok();

@@ -23,9 +23,12 @@ fn messages_cross_nodes_in_order_and_wait_through_a_restart() {
     assert_eq!((site.next_message(3).as_str(), site.next_message(1).as_str()), ("data 1 -n $(x)", "data 2 third"));
     site.assert_no_message(2);
     site.as_task(1, "send 77 x").fails(1, "has no task, tool or group 77");
+    site.as_task(1, "recv --from 77").fails(1, "has no task or tool 77");
+    site.as_task(1, "recv --from G2").fails(2, "write the number of one task");
     site.as_task(1, "send X7 x").fails(2, "write a task's number");
     site.stop_node(1);
-    site.await_status(Some(0), "it is down", |status| status["nodes"][1]["role"] == "down");
+    let status = site.await_status(Some(0), "it is down", |status| status["nodes"][1]["role"] == "down");
+    assert_eq!(task_in(&status, 2)["last_error"], "its node went down: it was shut down");
     site.as_task(1, "send 5 x").fails(1, "it has reached 1 of 2, and not T2: the node of T2 is not up");
 }
 
@@ -38,7 +41,11 @@ fn a_full_mailbox_is_the_senders_error_and_still_takes_the_scripts_word() {
     assert!(sent.stdout.lines().count() == 16 && sent.stderr.contains("the mailbox of T2 is full"), "{sent:?}");
     site.as_task(1, "phase 1").ok();
     assert_eq!(site.next_message(1), "signal null 6");
-    assert_eq!(task_in(&site.status(Some(1)), 2)["mailbox"], 17);
+    let status = site.status(Some(1));
+    assert!(
+        task_in(&status, 2)["mailbox"] == 17 && status.to_string().contains("the mailbox of task 2 is full"),
+        "{status}"
+    );
     assert_eq!(site.as_task(2, "recv").ok().len(), (1 << 20) + 1);
     site.as_task(1, "send 2 fits").ok();
 }

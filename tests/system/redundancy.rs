@@ -51,7 +51,10 @@ fn retry_site() -> Site {
     site.write("state/total", "100\n");
     site.write("state/old/file", "kept");
     std::os::unix::fs::symlink("old/file", site.path("state/link")).unwrap();
-    site.configure(2, &(task(1, 0, WORKER, "state = \"state\"") + &check));
+    site.configure(
+        2,
+        &(task(1, 0, WORKER, "state = \"state\"") + &check + &test(8, "").replace("\"sh\"", "\"./lost\"")),
+    );
     site.start_broker();
     site.publish("applets/restart.ariel").ok();
     (0..2).for_each(|node| site.start_node(node));
@@ -75,6 +78,12 @@ fn a_retry_block_tries_again_from_the_same_state_until_the_test_passes() {
     assert_eq!(site.call(1, 1, "2").ok(), "108\n");
     assert_eq!(site.read("listings"), "state:\nlink\nold\ntotal\n\nstate/old:\nfile\n".repeat(10));
     assert_eq!(site.read("state/link"), "kept");
+    site.deploy("RETRY BLOCK TASK 1; ACCEPTANCE TEST TASK 8; RETRIES 3; END");
+    site.write("plan", "good\n");
+    site.call(1, 1, "1").fails(1, "T1 has an acceptance test that cannot be run");
+    assert!(
+        site.read("state/total") == "108\n" && task_in(&site.status(Some(0)), 1)["pending"] == serde_json::json!([])
+    );
 }
 
 #[test]

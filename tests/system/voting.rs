@@ -155,7 +155,7 @@ fn a_late_answer_is_never_taken_for_the_next_and_no_agreement_is_no_guess() {
     assert_eq!(site.call(0, 20, "4").ok().len(), (1 << 20) + 1);
     site.call(0, 20, "two\nlines").fails(1, "reads lines, and the request has a line break");
     site.call(0, 1, "5").fails(1, "has no redundant task 1; call one of T20");
-    site.call(7, 20, "5").fails(1, "node7: cannot open it");
+    site.call(7, 20, "5").fails(1, "node7: no node is running with this data folder");
 }
 
 #[test]
@@ -209,7 +209,7 @@ fn messages_and_calls_reach_it_concurrently_and_its_outcomes_are_delivered() {
             &format!("for i in $(seq {task}00 {task}15); do (echo $i $(rcode task call 20 $i)) & done; wait"),
         )
     });
-    site.as_task(7, "send 20 21").ok();
+    site.as_task(7, "send G20 21").ok();
     assert_eq!(site.next_message(7), "answer 20 42");
     for caller in callers {
         let lines = caller.outcome().ok();
@@ -253,6 +253,7 @@ fn a_spare_votes_once_it_is_started_or_woken_and_an_isolated_version_does_not() 
     act(1);
     // One of three is no majority, however few are left.
     site.call(0, 20, "2").fails(1, "T1 is not running; T2 is isolated; no agreement");
+    assert!(site.status(Some(1)).to_string().contains("task 20 needs 2 of its members to answer, and has 1"));
     act(2);
     assert_eq!(site.call(0, 20, "3").ok(), "6\n");
     act(3);

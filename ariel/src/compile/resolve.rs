@@ -150,11 +150,26 @@ impl Resolver<'_> {
                     Status::Rebooted => self.nodes(entity, "REBOOTED", "of a task, write `RESTARTED`"),
                     Status::Restarted => self.tasks(entity, "RESTARTED", "of a node, write `REBOOTED`"),
                     Status::Started => self.tasks(entity, "STARTED", "of a node, write `RUNNING`"),
-                    Status::Fired => self.tasks(entity, "FIRED", "of a node, write `FAULTY`"),
+                    Status::Fired => self.fired(entity),
                     _ => self.operand(entity),
                 }?,
             ),
         })
+    }
+
+    fn fired(&mut self, entity: Reference) -> Option<Operand> {
+        let operand = self.tasks(entity, "FIRED", "of a node, write `FAULTY`")?;
+        if let Operand::Task(watchdog) = operand
+            && let Some(task) = self.scope.watched.get(&watchdog)
+            && self.scope.watched.values().all(|watched| *watched != watchdog)
+        {
+            let message = format!("the errors of watchdog {} go to {task}, which it watches", watchdog.0);
+            let warning = Diagnostic::warning("never-runs", entity.span, message);
+            self.out.push(
+                warning.help(format!("write `FIRED {task}`, or `PHASE({watchdog}) == 1` for this watchdog alone")),
+            );
+        }
+        Some(operand)
     }
 
     fn action(&mut self, action: Action) -> Option<Op> {

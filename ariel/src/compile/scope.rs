@@ -19,6 +19,8 @@ pub(super) struct Scope {
     pub(super) redundant: BTreeSet<TaskId>,
     pub(super) broken_groups: HashSet<GroupId>,
     pub(super) spares: BTreeSet<TaskId>,
+    /// The other task that each such watchdog watches.
+    pub(super) watched: HashMap<TaskId, TaskId>,
     /// The tasks that the declarations name.
     pub(super) tasks: HashSet<TaskId>,
     pub(super) has_default_action: bool,
@@ -122,6 +124,9 @@ impl Scope {
     fn learn(&mut self, declaration: &Declaration, span: Span) {
         match declaration {
             Declaration::DefaultAction(_) => self.has_default_action = true,
+            Declaration::Watchdog(it) => {
+                self.watched.extend(it.watches.filter(|task| *task != it.id).map(|task| (it.id, task)))
+            }
             Declaration::NodeCount(count) => self.node_count = Some((*count, span)),
             Declaration::Group { id, members, .. } => drop(self.groups.insert(*id, members.clone())),
             Declaration::Redundant(task) if task.is_group() => {

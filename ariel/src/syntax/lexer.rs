@@ -132,12 +132,18 @@ fn word_len(text: &str) -> usize {
 fn other(first: char, text: &str) -> (Kind, usize) {
     let digits = |from: usize| from + text.as_bytes()[from..].iter().take_while(|byte| byte.is_ascii_digit()).count();
     let fraction = |at: usize| text.as_bytes().get(at) == Some(&b'.') && digits(at + 1) > at + 1;
+    let exponent = |at: usize| match text.as_bytes()[at..] {
+        [b'e' | b'E', b'0'..=b'9', ..] => digits(at + 1),
+        [b'e' | b'E', b'+' | b'-', b'0'..=b'9', ..] => digits(at + 2),
+        _ => at,
+    };
     let then_equals = text.as_bytes().get(1) == Some(&b'=');
     match first {
         '0' if starts_with_keyword(text, "0x") && text.as_bytes().get(2).is_some_and(u8::is_ascii_hexdigit) => {
             (Kind::Integer, 2 + text.as_bytes()[2..].iter().take_while(|byte| byte.is_ascii_hexdigit()).count())
         }
-        '0'..='9' | '.' if fraction(digits(0)) => (Kind::Real, digits(digits(0) + 1)),
+        '0'..='9' | '.' if fraction(digits(0)) => (Kind::Real, exponent(digits(digits(0) + 1))),
+        '0'..='9' if exponent(digits(0)) > digits(0) => (Kind::Real, exponent(digits(0))),
         '0'..='9' => (Kind::Integer, digits(0)),
         '{' => enclosed(text, first, &['}'], Kind::Constant),
         '"' => match enclosed(text, first, &['"'], Kind::Text) {

@@ -46,7 +46,7 @@ impl Parser<'_> {
             };
             if read.is_err() {
                 outcome = Err(Reported);
-                self.recover(start, |_| true);
+                self.skip_clause(start);
             }
         }
         outcome
@@ -56,9 +56,18 @@ impl Parser<'_> {
     pub(super) fn heading_ends(&mut self, start: Span, sound: bool) -> Span {
         let opening = start.to(self.last);
         if !sound {
-            self.recover(start, |_| true);
+            self.skip_clause(start);
         }
         opening
+    }
+
+    /// Skips to the next statement, or to an `END` on this line, moving past `start` at least.
+    fn skip_clause(&mut self, start: Span) {
+        let is_over =
+            |parser: &Self| parser.token.starts_line || parser.out.text(parser.last) == ";" || parser.at("END");
+        while !self.at_end() && (self.token.span == start || !is_over(self)) {
+            self.advance();
+        }
     }
 
     pub(super) fn incomplete(&mut self, opening: Span, lack: &str, help: &str) -> Reported {
@@ -241,6 +250,11 @@ impl Parser<'_> {
                 task.on_success = Some(self.task()?);
                 return Ok(Some("ON SUCCESS"));
             }
+            _ if ["RESTART", "REBOOT", "WARN"].iter().any(|alarm| self.at(alarm)) => {
+                let advice =
+                    "write `ON ERROR TASK n`; a member's own errors are for the sections, as in `IF [ FAULTY G20 ]`";
+                return Err(self.unexpected_with("the task to tell", &[], advice));
+            }
             _ => {
                 let to: TaskId = self.task()?;
                 let code = if self.at_number() && !self.token.starts_line { Some(self.integer()?) } else { None };
@@ -305,6 +319,8 @@ impl Parser<'_> {
             ("does not say how often to retry".to_owned(), "add `RETRIES 3`")
         } else if task.scheme == Scheme::PrimaryBackup && (seen.contains_key("VOTING") || seen.contains_key("METRIC")) {
             ("has a vote that would never be held".to_owned(), "only the primary answers: remove `VOTING` and `METRIC`")
+        } else if task.is_group() && task.members.iter().any(|member| member.task == task.id) {
+            (format!("has the number of its member {}", task.id), "give it a number that no task has")
         } else if task.metric.as_deref() == Some(metric::EXACT) && task.tolerance > 0.0 {
             ("has a tolerance for exact bytes".to_owned(), "remove it, or write `METRIC \"number\"`")
         } else if task.voting == Voting::WeightedAverage && task.metric.as_ref().is_some_and(|it| it != metric::NUMBER)

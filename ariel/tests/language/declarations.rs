@@ -262,7 +262,8 @@ fn nothing_is_declared_twice() {
 
 #[test]
 fn a_redundant_task_is_no_member_of_anything() {
-    refused("wrong-entity", &["REPLICATED T5 IS T1; END; LOGICAL 1 IS T5 END", "REPLICATED T5 IS T5; END"]);
+    refused("wrong-entity", &["REPLICATED T5 IS T1; END; LOGICAL 1 IS T5 END"]);
+    refused("declaration", &["REPLICATED T5 IS T5; END"]);
 }
 
 #[test]
@@ -271,6 +272,9 @@ fn a_metric_may_have_a_tolerance_where_that_means_something() {
     let expected =
         "N-VERSION TASK 9 VERSION 1 IS T1 VOTING ALGORITHM IS MAJORITY METRIC \"number\" TOLERANCE 0.001 END N-VERSION";
     declares(&voted("metric \"number\" tolerance 0.001"), &[expected]);
+    declares(&voted("METRIC \"number\" TOLERANCE 1e-3"), &[expected]);
+    declares(&voted("METRIC \"number\" TOLERANCE 0.0001E+1"), &[expected]);
+    refused("range", &[&voted("METRIC \"number\" TOLERANCE 1e999")]);
     refused("range", &[&voted("METRIC \"number\" TOLERANCE -1")]);
     let pointless = ["METRIC \"exact\" TOLERANCE 1", "METRIC \"json\"; VOTING ALGORITHM IS WEIGHTED AVERAGE"];
     refused("declaration", &[&voted(pointless[0]), &voted(pointless[1])]);
@@ -292,4 +296,12 @@ fn memories_and_barriers() {
     refused("duplicate", &["STABLE MEMORY 1 CONFIRMATIONS 1 END; DISTRIBUTED MEMORY 1 END"]);
     refused("wrong-entity", &["REPLICATED T9 IS T1 END; BARRIER 1 IS T9 TIMEOUT 1 S END"]);
     refused("syntax", &["STABLE 1\n CONFIRMATIONS 1\nEND", "BARRIER 1 IS T1; TIMEOUT 1 S; ON ERROR RESTART\nEND"]);
+}
+
+#[test]
+fn a_slip_in_a_tool_is_one_diagnostic() {
+    refused("syntax", &["WATCHDOG 1 HEARTBEATS EVRY 1 S END", "REPLICATED T9 IS T1\nON ERROR RESTART\nEND"]);
+    refused("never-runs", &["WATCHDOG 10 WATCHES T1 HEARTBEATS EVERY 1 S END; IF [ FIRED T10 ] THEN STOP T10 FI"]);
+    assert_eq!(codes("WATCHDOG 1 WATCHES T1 HEARTBEATS EVERY 1 S END; IF [ FIRED T1 ] THEN STOP T1 FI"), [""; 0]);
+    refused("declaration", &["N-VERSION TASK 1 VERSION 1 IS TASK 1 END"]);
 }

@@ -87,6 +87,7 @@ fn what_the_cluster_lacks_is_named() {
 fn each_disagreement_is_named() {
     let cases = [
         ("TASK 3 IS NODE 0", "it puts T3 on N0, and the cluster file puts it on N1"),
+        ("REPLICATED T2 IS T1 END", "it makes T2 a redundant task, and the cluster file has a task of that number"),
         ("NPROCS = 3", "it says NPROCS = 3, and the cluster file has 2 nodes"),
         ("NUMTASKS 0 = 1", "it says NUMTASKS 0 = 1, and the cluster file puts 2 there"),
     ];

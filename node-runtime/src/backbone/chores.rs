@@ -1,4 +1,4 @@
-//! The steps of a plan that are deeds: messages, hooks, and actions on nodes.
+//! The steps of a plan that are deeds: messages, log lines, hooks, and actions on nodes.
 //!
 //! Each is given to one node when its turn comes, and stays in the ledger until that node has done it or is gone.
 
@@ -72,6 +72,13 @@ fn choose(station: &mut Station, at: usize) -> Option<NodeId> {
     let chore = &ledger.head().chores[at];
     match chore.deed {
         Deed::Post(_) => Some(me),
+        Deed::Log(ref lines) => {
+            let clock = format!("the clock of node {} is at {} us", me.0, station.now.0);
+            for line in lines.clone() {
+                station.tell(format!("[script] {}", line.as_ref().unwrap_or(&clock)));
+            }
+            None
+        }
         Deed::Hook(hook, _) => match station.layout.hooks.get(&hook).copied().flatten() {
             Some(node) if chore.given.is_some() || !ledger.is_up(node) => {
                 station.warn(format!("hook {hook} is passed over: its node, {}, is lost", node.0));

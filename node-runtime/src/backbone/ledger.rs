@@ -104,6 +104,9 @@ pub(crate) struct TaskEntry {
     pub(crate) steps: VecDeque<Step>,
     /// The last observation that the record takes account of.
     pub(crate) seen: Option<Observation>,
+    /// The last error that the record has counted, in words.
+    #[serde(skip_serializing_if = "String::is_empty")]
+    pub(crate) last_error: String,
     pub(crate) kind: Kind,
     /// A spare whose process is kept running while its record says that it waits.
     pub(crate) standby: bool,

@@ -198,7 +198,10 @@ impl Reign {
                     self.recovery.node_down(station, node, Loss::Silence("it did not join within `join_timeout`"));
                 }
             }
-            Timer::Rebooting(node) => station.ledger.node_mut(node).rebooting = false,
+            Timer::Rebooting(node) if station.ledger.nodes()[&node].rebooting => {
+                station.ledger.node_mut(node).rebooting = false;
+                station.warn(format!("node {} was told to reboot, and has not done so within `join_timeout`", node.0));
+            }
             Timer::Pause => self.recovery.run(station, "the end of a pause", true),
             Timer::Stranded if station.holdings.standing().applet.is_some() => {
                 station.warn("the cluster's applet cannot be had on this node; its own takes over".to_owned());

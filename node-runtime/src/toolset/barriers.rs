@@ -33,6 +33,8 @@ pub(super) struct Barriers {
     waiters: BTreeMap<Ticket, Waiter>,
     /// Who has come to each barrier that this node keeps.
     kept: BTreeMap<BarrierId, Vec<Arrival>>,
+    /// The last arrival of each member that this node has let through, and who was missing. It may come a second time.
+    released: BTreeMap<(BarrierId, TaskId), (Ticket, Vec<TaskId>)>,
 }
 
 impl Barriers {
@@ -116,6 +118,11 @@ impl Barriers {
         let Some(timeout) = desk.office.kit.as_ref().and_then(|kit| Some(kit.barriers.get(&id)?.timeout)) else {
             return;
         };
+        if let Some((ticket, missing)) = self.released.get(&(id, arrival.task)).filter(|(it, _)| *it == arrival.ticket)
+        {
+            desk.send(arrival.from, Parcel::Release { ticket: *ticket, missing: missing.clone() });
+            return;
+        }
         let come = self.kept.entry(id).or_default();
         if come.is_empty() {
             desk.once(Timer::Barrier(id), timeout.into());
@@ -150,7 +157,8 @@ impl Barriers {
             return;
         }
         desk.cancel(Timer::Barrier(id));
-        for Arrival { from, ticket, .. } in self.kept.remove(&id).unwrap_or_default() {
+        for Arrival { task, from, ticket, .. } in self.kept.remove(&id).unwrap_or_default() {
+            self.released.insert((id, task), (ticket, missing.clone()));
             desk.send(from, Parcel::Release { ticket, missing: missing.clone() });
         }
         if !missing.is_empty() {

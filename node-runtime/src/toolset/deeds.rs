@@ -26,6 +26,7 @@ impl Deeds {
         self.0.insert(id, (Some(deed.clone()).filter(|deed| !matches!(deed, Deed::Post(_))), false));
         match deed {
             Deed::Post(letters) => post.send_letters(desk, id, letters),
+            Deed::Log(_) => desk.office.outputs.push(Output::Done(id)),
             Deed::Hook(hook, arguments) => desk.run(Purpose::Chore(id), Errand::Hook(hook, arguments)),
             Deed::Power(power, node) if desk.office.layout.powers.contains(&(power, node)) => {
                 desk.tell(format!("running the `{power}` command of node {}", node.0));
@@ -53,6 +54,9 @@ impl Deeds {
                 if power != Power::Boot {
                     return end(desk, id, power);
                 }
+            }
+            (Some(Deed::Power(power, node)), None) => {
+                desk.tell(format!("the `{power}` command of node {} has ended well; the rest is up to it", node.0));
             }
             _ => {}
         }

@@ -137,6 +137,10 @@ impl Mailboxes {
         self.0.keys().copied().collect()
     }
 
+    pub(super) fn full(&self) -> impl Iterator<Item = TaskId> {
+        self.0.iter().filter(|(_, it)| it.queue.len() >= CAPACITY.0 || it.bytes >= CAPACITY.1).map(|(task, _)| *task)
+    }
+
     pub(super) fn len(&self, task: TaskId) -> usize {
         self.0.get(&task).map_or(0, |mailbox| mailbox.queue.len())
     }

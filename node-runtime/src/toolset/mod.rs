@@ -158,6 +158,14 @@ impl Toolset {
         self.tools.watchdogs.states().filter(|(watchdog, ..)| watchdog.home == self.office.me)
     }
 
+    pub(crate) fn kit(&self) -> Option<&Kit> {
+        self.office.kit.as_deref()
+    }
+
+    pub(crate) fn full_mailboxes(&self) -> impl Iterator<Item = TaskId> {
+        self.tools.mailboxes.full()
+    }
+
     pub(crate) fn mail_waiting(&self, task: TaskId) -> usize {
         self.tools.mailboxes.len(task)
     }

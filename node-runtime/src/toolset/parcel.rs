@@ -133,6 +133,7 @@ pub(super) enum Lack {
     NodeLost,
     Rejected,
     NoCheckpoint,
+    Untested,
 }
 
 /// A cell of a stable memory has an owner; one of a distributed memory has none.
@@ -178,6 +179,7 @@ impl fmt::Display for Lack {
             Self::LineBreak => "reads lines, and the request has a line break",
             Self::NodeLost => "has lost its node",
             Self::Rejected => "did not pass its acceptance test",
+            Self::Untested => "has an acceptance test that cannot be run, or does not end; see its node's log",
             Self::NoCheckpoint => "has a state folder that cannot be saved or restored; see its node's log",
         })
     }

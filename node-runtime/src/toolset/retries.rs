@@ -107,7 +107,8 @@ impl Retries {
                     block.stage = Stage::Committing(Ok(answer));
                     checkpoint(desk, task, Checkpoint::Commit);
                 }
-                Some(false) | None => block.fail(desk, task, Lack::Rejected),
+                Some(false) => block.fail(desk, task, Lack::Rejected),
+                None => block.fail(desk, task, Lack::Untested),
             },
             (stage, Err(why)) => {
                 desk.warn(format!("the state folder of {task} {why}"));

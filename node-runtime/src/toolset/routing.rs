@@ -13,7 +13,7 @@ use super::{
     barriers::{self, Arrival},
     calls::{self, Caller},
     deeds,
-    desk::{Desk, Memo, Timer},
+    desk::{Desk, Memo, Timer, unknown},
     interface::{Client, Input, Output, Purpose, Said},
     mailboxes,
     members::{self, Job},
@@ -23,7 +23,10 @@ use super::{
     retries::{self, Attempt},
     voter, watchdogs,
 };
-use crate::task::{Failure, Incarnation, Remark, RunId};
+use crate::{
+    kit::Kit,
+    task::{Failure, Incarnation, Remark, RunId},
+};
 
 #[derive(Default)]
 pub(super) struct Tools {
@@ -118,6 +121,7 @@ impl Tools {
             }
             Ask::Send(to, body) => return self.send(desk, from, client, to, body),
             Ask::Receive { from, micros } => {
+                from.into_iter().try_for_each(|from| check_sender(desk, TaskId(from)))?;
                 self.mailboxes.receive(desk, asker, from.map(TaskId), micros.map(Duration::from_micros));
             }
             Ask::Call(id, input) => {
@@ -149,7 +153,13 @@ impl Tools {
             kit.as_ref().is_some_and(|kit| kit.watchdogs.contains_key(id)) && !layout.tasks.contains_key(id)
         };
         let id = if let Address::Any(id) = to { Some(TaskId(id)) } else { None };
-        if let Some(id) = id.filter(|id| kit.as_ref().is_some_and(|kit| kit.redundant.contains_key(id))) {
+        let tool = kit.as_ref().and_then(|kit| match to {
+            Address::Group(id) => {
+                kit.redundant.get(&TaskId(id)).filter(|tool| !matches!(tool.scheme, Scheme::Retry(_)))
+            }
+            _ => kit.redundant.get(&id?),
+        });
+        if let Some(id) = tool.map(|tool| tool.id) {
             return self
                 .calls
                 .call(desk, Caller::Message { sender: Some(from.0), hops: 0 }, id, body)
@@ -291,6 +301,15 @@ fn report(desk: &mut Desk<'_>, task: TaskId, remark: Remark) -> Result<Option<Re
     }
     desk.host.note(task, remark, desk.now);
     Ok(Some(Reply::Done))
+}
+
+/// Before the first applet, any number may yet turn out to be a tool's.
+fn check_sender(desk: &Desk<'_>, id: TaskId) -> Result<(), Error> {
+    let is_tool = |kit: &Arc<Kit>| kit.redundant.contains_key(&id) || kit.watchdogs.contains_key(&id);
+    if desk.office.layout.tasks.contains_key(&id) || desk.office.kit.as_ref().is_none_or(is_tool) {
+        return Ok(());
+    }
+    Err(unknown(format_args!("task or tool {}", id.0)))
 }
 
 fn check_size(message: &[u8]) -> Result<(), Error> {

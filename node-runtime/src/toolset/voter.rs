@@ -283,9 +283,12 @@ impl Round {
                 }
                 Some(Ok(_)) => format!("{} answered {}", seat.task, self.shown(at)),
                 Some(Err(lack)) => format!("{} {lack}", seat.task),
-                None => format!("{} can no longer change that", seat.task),
+                None => format!("{} was not waited for", seat.task),
             });
-        let reasons = reasons.collect::<Vec<_>>().join(", ");
+        let mut reasons = reasons.collect::<Vec<_>>().join(", ");
+        if self.tally.is_doubtful() {
+            reasons += "; the metric has failed, as the nodes' logs tell";
+        }
         if self.request.strength > 1 { format!("no agreement: {reasons}") } else { reasons }
     }
 

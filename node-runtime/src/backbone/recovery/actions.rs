@@ -1,6 +1,6 @@
 //! A run's actions become a plan.
 
-use std::collections::BTreeMap;
+use std::{cmp::Ordering, collections::BTreeMap};
 
 use rcode_ariel::{Action, Effect, Entity, Run, TaskId, Verb};
 
@@ -18,6 +18,8 @@ use crate::{
 
 /// Messages in one step of a plan.
 const LETTERS: usize = 1024;
+/// `LOG` lines of one run.
+const LOG_LINES: usize = 1000;
 /// Tasks or nodes that one warning names.
 const NAMED: usize = 100;
 
@@ -28,6 +30,9 @@ pub(super) struct Plan {
     first: Option<TaskId>,
     /// Messages that are not a step yet.
     letters: Vec<Letter>,
+    /// Likewise log lines, which follow those messages; and how many the run has had.
+    lines: Vec<Option<String>>,
+    logged: usize,
     /// Who is isolated at this point of the plan, where the ledger may already be ahead of it.
     isolated: BTreeMap<Entity, bool>,
 }
@@ -44,6 +49,9 @@ impl Plan {
         if is_isolated(to.into()) || is_isolated(host.into()) {
             return station.warn(format!("{to} is isolated, so it does not get `{}`", letter.text));
         }
+        if !self.lines.is_empty() {
+            self.seal(station);
+        }
         self.letters.push(letter);
         if self.letters.len() >= LETTERS {
             self.seal(station);
@@ -53,6 +61,20 @@ impl Plan {
     fn seal(&mut self, station: &mut Station) {
         if !self.letters.is_empty() {
             self.previous = chores::append(station, Deed::Post(std::mem::take(&mut self.letters)), self.previous);
+        }
+        if !self.lines.is_empty() {
+            chores::append(station, Deed::Log(std::mem::take(&mut self.lines)), self.previous);
+        }
+    }
+
+    fn log(&mut self, line: Option<String>) {
+        self.logged += 1;
+        match self.logged.cmp(&(LOG_LINES + 1)) {
+            Ordering::Less => self.lines.push(line),
+            Ordering::Equal => {
+                self.lines.push(Some(format!("(a run logs {LOG_LINES} lines, and the rest are left out)")))
+            }
+            Ordering::Greater => {}
         }
     }
 
@@ -97,6 +119,9 @@ impl Recovery {
                     plan.post(station, Letter { to: *to, from: None, is_warning: true, text: words.join(" ") });
                 }
                 Action::Call(hook, arguments) => plan.deed(station, Deed::Hook(*hook, arguments.clone())),
+                Action::LogText(text) => plan.log(Some(text.clone())),
+                Action::LogValue(value) => plan.log(Some(value.to_string())),
+                Action::LogClock => plan.log(None),
                 Action::Pause(length) => seconds = Some(*length),
                 _ => {}
             }

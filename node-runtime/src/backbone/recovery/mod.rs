@@ -23,9 +23,8 @@ use crate::{
     tom::Time,
 };
 
-/// Actions that one run may put in the log, and `LOG` lines.
+/// Actions that one run may put in the log.
 const LOGGED: usize = 50;
-const LOG_LINES: usize = 1000;
 /// Errors that stay pending on the same tasks are logged once in this time.
 const REMINDER: Duration = Duration::from_secs(10);
 
@@ -140,6 +139,12 @@ impl Recovery {
             {
                 let ran = station.ledger.seen_at(*task).map_or(Duration::ZERO, |since| station.now - since);
                 self.credit(station, *task, ran.as_secs());
+            }
+        }
+        for task in &tasks {
+            let record = &station.ledger.tasks()[task].record;
+            if record.state() == State::Running && !record.dead() {
+                station.ledger.task_mut(*task).last_error = format!("its node went down: {why}");
             }
         }
         self.database.report_down(node);
@@ -296,15 +301,6 @@ impl Recovery {
                 station.warn(format!("{opening}: no action; errors stay pending on {}", faulty.join(", ")));
                 self.unhandled = (faulty, station.now);
             }
-        }
-        let logged = run.steps.iter().filter_map(|step| match &step.action {
-            Action::LogText(text) => Some(text.clone()),
-            Action::LogValue(value) => Some(value.to_string()),
-            Action::LogClock => Some(format!("the clock of node {} is at {} us", station.me.0, station.now.0)),
-            _ => None,
-        });
-        for text in logged.take(LOG_LINES).collect::<Vec<_>>() {
-            station.tell(format!("[script] {text}"));
         }
         let launched = run.steps.iter().filter(|step| step.effect == Some(Effect::Launch));
         for step in launched.take(LOGGED) {

@@ -22,6 +22,14 @@ fn is_current(ledger: &Ledger, task: TaskId, run: RunId) -> bool {
     })
 }
 
+/// Keeps an error's words for status, and gives them for the log.
+fn describe(station: &mut Station, task: TaskId, code: i64, text: &str) -> String {
+    if station.ledger.tasks().contains_key(&task) {
+        text.clone_into(&mut station.ledger.task_mut(task).last_error);
+    }
+    format!("error {code} of {task} ({text})")
+}
+
 impl Recovery {
     pub(super) fn credit(&mut self, station: &Station, task: TaskId, judgements: u64) {
         let applet = station.holdings.standing().applet.as_ref();
@@ -68,7 +76,7 @@ impl Recovery {
             _ if !is_current(&station.ledger, task, run) => {}
             Some(failure) => {
                 let counted = self.database.report_crash(task, failure.code);
-                cause = counted.then(|| format!("error {} of {task} ({})", failure.code, failure.text));
+                cause = counted.then(|| describe(station, task, failure.code, &failure.text));
             }
             None if condition == Condition::Finished => {
                 self.database.report_state(task, State::Stopped);
@@ -97,7 +105,7 @@ impl Recovery {
             _ if !is_current(&station.ledger, task, run) => None,
             Remark::Error(error) => database.report_error(task, error.code).then(|| {
                 database.report_past_errors(task, times - 1);
-                format!("error {} of {task} ({})", error.code, error.text)
+                describe(station, task, error.code, &error.text)
             }),
             Remark::Phase(phase) => database.report_phase(task, phase).then(|| format!("phase {phase} of {task}")),
             Remark::Awaits(other) => {
@@ -135,9 +143,11 @@ impl Recovery {
                 self.database.report_phase(id, EXPIRED);
             }
             [blamed, id].into_iter().for_each(|task| self.store(station, task.into()));
-            self.wake(station, format!("error {} of {blamed} ({text})", code::WATCHDOG));
+            let cause = describe(station, blamed, code::WATCHDOG, text);
+            self.wake(station, cause);
         } else if alarms.iter().any(|alarm| matches!(alarm, Alarm::Restart | Alarm::Reboot)) {
             self.database.report_past_errors(blamed, 1);
+            describe(station, blamed, code::WATCHDOG, text);
             self.store(station, blamed.into());
         }
         let (mut plan, mut done) = (Plan::default(), Vec::new());

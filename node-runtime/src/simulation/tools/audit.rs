@@ -201,15 +201,20 @@ impl World {
         let waits =
             |task| self.shell.exchanges.iter().filter(move |it| it.ask == Ask::Barrier(1) && it.asker() == task);
         for (task, other) in PEERS.into_iter().flat_map(|task| PEERS.map(|other| (Some(task), Some(other)))) {
-            // One that has timed out at the keeper counts no more.
+            // One that has timed out counts no more, unless it was let through before that, and the release was lost.
             let is_spent = |it: &Exchange, by: Time| {
-                it.ended() < by && matches!(it.outcome(), Some(Reply::Failed(it)) if it.kind() == ErrorKind::Missing)
+                let is_meanwhile = |pass: &Exchange| pass.is_done() && (it.asked..it.ended()).contains(&pass.ended());
+                !(may_be_lost && waits(task).any(is_meanwhile))
+                    && it.ended() < by
+                    && matches!(it.outcome(), Some(Reply::Failed(it)) if it.kind() == ErrorKind::Missing)
             };
             for (earlier, pass) in waits(task).filter(|it| it.is_done()).enumerate() {
                 let come = waits(other).filter(|it| it.asked <= pass.ended() && !is_spent(it, pass.asked));
                 let waits_on = may_be_lost && come.clone().any(|it| !it.is_gone && it.ended() >= pass.asked);
                 if come.count() <= earlier && !waits_on {
-                    return Err(format!("a barrier opens without {other:?}: {pass:?}"));
+                    let history = waits(task).chain(waits(other)).filter(|it| it.asked <= pass.ended());
+                    let history = history.map(|it| format!("\n{:?} at {:?}: {:?}", it.asker(), it.asked, it.reply));
+                    return Err(format!("a barrier opens without {other:?}:{}", history.collect::<String>()));
                 }
             }
         }

@@ -1,10 +1,10 @@
 //! The host as the tools see it: which run a task is in, and what they have to say about that run.
 
-use rcode_ariel::{TaskId, code};
+use rcode_ariel::TaskId;
 
 use super::{Aim, Host, Output, Process};
 use crate::{
-    task::{Failure, Observation, Remark, RunId},
+    task::{Observation, Remark, RunId},
     tom::Time,
 };
 
@@ -44,14 +44,6 @@ impl Host {
             observation.note(remark);
             return self.flush(id, now);
         };
-        match &remark {
-            _ if task.aim != Aim::Stay => {}
-            Remark::Error(error) => task.now.last_failure = Some(error.clone()),
-            Remark::Missed { text, .. } => {
-                task.now.last_failure = Some(Failure { code: code::WATCHDOG, text: text.clone() });
-            }
-            _ => {}
-        }
         task.count_seconds(now);
         task.now.note(remark);
         self.flush(id, now);

@@ -63,6 +63,10 @@ impl Tally {
         matches!(self.ballots.get(voter), Some(Ballot::Awaited))
     }
 
+    pub(crate) fn is_doubtful(&self) -> bool {
+        self.is_doubtful
+    }
+
     pub(crate) fn is_spoilt(&self, voter: usize) -> bool {
         matches!(self.ballots[voter], Ballot::Spoilt)
     }

@@ -13,9 +13,12 @@ pub(super) struct Heart {
     pub(super) has_beaten: bool,
     /// The period that it was told at its start.
     told: Duration,
-    /// Its first and its last heartbeat by systemd's protocol, and the longest time between two.
+    /// Its first and its last heartbeat by systemd's protocol.
     notified: Option<(Time, Time)>,
-    slowest: Duration,
+    /// The longest time between two of those: since `window`, and in the window before. Each is as long as `told`, so a
+    /// daemon that keeps to that has a long gap in every one, and a single pause is forgotten.
+    slowest: [Duration; 2],
+    window: Time,
     pub(super) is_probing: bool,
     pub(super) probe_failure: Option<String>,
 }
@@ -37,12 +40,40 @@ impl Heart {
 
     pub(super) fn note_notification(&mut self, now: Time) {
         let (first, last) = self.notified.unwrap_or((now, now));
-        (self.notified, self.slowest) = (Some((first, now)), self.slowest.max(now - last));
+        self.notified = Some((first, now));
+        self.slowest[0] = self.slowest[0].max(now - last);
+        if now - self.window.max(first) >= self.told {
+            (self.slowest, self.window) = ([Duration::ZERO, self.slowest[0]], now);
+        }
     }
 
-    /// A daemon reads its period once. It is held to that, unless it has kept well within a `wanted` one throughout.
+    /// A daemon reads its period once. It is held to that, unless it has kept well within a `wanted` one of late.
     pub(super) fn period(&self, wanted: Duration) -> Duration {
-        let lags = |(first, last): (Time, Time)| last - first < wanted || self.slowest * 5 / 4 > wanted;
+        let lags =
+            |(first, last): (Time, Time)| last - first < wanted || self.slowest.iter().any(|gap| *gap * 5 / 4 > wanted);
         if self.notified.is_some_and(lags) { self.told.max(wanted) } else { wanted }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    /// The period of a run that was told 1000 ms and is wanted at 300, after pings that are these `gaps` apart.
+    fn period_after(gaps: impl IntoIterator<Item = u64>) -> u128 {
+        let (mut heart, mut now) = (Heart::new(RunId::default(), Duration::from_secs(1)), Time(5_000_000));
+        for gap in [0].into_iter().chain(gaps) {
+            now = now + Duration::from_millis(gap);
+            heart.note_notification(now);
+        }
+        heart.period(Duration::from_millis(300)).as_millis()
+    }
+
+    #[test]
+    fn a_daemon_is_held_to_what_it_was_told_only_while_it_beats_no_faster() {
+        assert_eq!([period_after([20]), period_after([20, 500]), period_after([500, 1, 1].repeat(20))], [1000; 3]);
+        assert_eq!(period_after([100; 3]), 300);
+        assert_eq!(period_after([100, 100, 900, 100, 100]), 1000);
+        assert_eq!(period_after([100, 100, 900].into_iter().chain([100; 20])), 300);
     }
 }
