@@ -56,6 +56,17 @@ fn hooks_run_in_their_plans_order_and_one_that_hangs_is_killed_and_holds_up_no_o
 }
 
 #[test]
+fn a_node_that_stops_leaves_no_hook_behind() {
+    let mut site =
+        Site::running(1, &(puppet(9, 0, "") + &hook(1, "sleep 1000 & echo $! > stuck; wait", "timeout = \"1h\"")));
+    site.deploy(&on_phases(&["CALL 1"]));
+    site.as_task(9, "phase 1").ok();
+    wait_until("the hook hangs", || !site.pids("stuck").is_empty());
+    site.stop_node(0);
+    wait_until("its child is gone", || !is_alive(site.pids("stuck")[0]));
+}
+
+#[test]
 fn the_next_manager_finishes_a_plan_whose_hook_was_lost_and_sends_nothing_twice() {
     let hook = hook(1, "echo $RCODE_NODE_ID >> ran; [ $RCODE_NODE_ID != 2 ] || exec sleep 1000", "timeout = \"1h\"");
     let mut site = Site::running(3, &(puppet(9, 0, "") + &hook));

@@ -1,6 +1,6 @@
 //! Barriers. Each is kept by one node: that of its first member whose node is up.
 
-use std::collections::BTreeMap;
+use std::{collections::BTreeMap, time::Duration};
 
 use rcode_ariel::{BarrierId, NodeId, TaskId};
 use rcode_sdk::{Error, ErrorKind, wire::Reply};
@@ -10,6 +10,10 @@ use super::{
     interface::Client,
     parcel::{Parcel, Ticket},
 };
+use crate::tom::Time;
+
+/// How long a keeper may take to answer, besides twice the time-out, which it may have given anew.
+const KEEPER: Duration = Duration::from_secs(2);
 
 /// A local task at a barrier.
 struct Waiter {
@@ -17,6 +21,8 @@ struct Waiter {
     barrier: BarrierId,
     task: TaskId,
     keeper: Option<NodeId>,
+    /// When it stops waiting for that node's word.
+    deadline: Time,
 }
 
 /// A task at a barrier that this node keeps.
@@ -33,6 +39,8 @@ pub(super) struct Barriers {
     waiters: BTreeMap<Ticket, Waiter>,
     /// Who has come to each barrier that this node keeps.
     kept: BTreeMap<BarrierId, Vec<Arrival>>,
+    /// When the time of each is up, unless it has been given anew already.
+    deadlines: BTreeMap<BarrierId, Time>,
     /// The last arrival of each member that this node has let through, and who was missing. It may come a second time.
     released: BTreeMap<(BarrierId, TaskId), (Ticket, Vec<TaskId>)>,
 }
@@ -52,7 +60,7 @@ impl Barriers {
             return Err(Error::new(ErrorKind::Invalid, text));
         }
         let ticket = desk.ticket();
-        self.waiters.insert(ticket, Waiter { client, barrier: id, task, keeper: None });
+        self.waiters.insert(ticket, Waiter { client, barrier: id, task, keeper: None, deadline: desk.now });
         self.review(desk);
         Ok(())
     }
@@ -71,7 +79,8 @@ impl Barriers {
                 }
                 let stays = stays(desk, desk.me(), keeper);
                 desk.send(keeper, Parcel::Arrive { ticket, barrier, task: waiter.task, stays });
-                desk.once(Timer::Arrival(ticket), std::time::Duration::from_secs(2) + declared.timeout.into());
+                waiter.deadline = desk.now + KEEPER + Duration::from(declared.timeout) * 2;
+                desk.once(Timer::Arrival(ticket), waiter.deadline - desk.now);
             }
         }
         self.kept.keys().copied().collect::<Vec<_>>().into_iter().for_each(|id| self.open(desk, id, false));
@@ -108,7 +117,14 @@ impl Barriers {
     }
 
     pub(super) fn give_up(&mut self, desk: &mut Desk<'_>, ticket: Ticket) {
-        if let Some(Waiter { client, barrier, .. }) = self.withdraw(desk, ticket, None) {
+        if let Some(waiter) = self.waiters.get_mut(&ticket).filter(|waiter| desk.was_paused(waiter.deadline, KEEPER)) {
+            // It comes anew, and so has its time again.
+            waiter.keeper = None;
+            // Unless a swap has removed the barrier.
+            waiter.deadline = desk.now + KEEPER;
+            desk.once(Timer::Arrival(ticket), KEEPER);
+            self.review(desk);
+        } else if let Some(Waiter { client, barrier, .. }) = self.withdraw(desk, ticket, None) {
             let text = format_args!("the node that keeps {barrier} does not answer, or a swap has removed the barrier");
             desk.reply(client, Err(Error::new(ErrorKind::Unreachable, text)));
         }
@@ -125,6 +141,7 @@ impl Barriers {
         }
         let come = self.kept.entry(id).or_default();
         if come.is_empty() {
+            self.deadlines.insert(id, desk.now + timeout.into());
             desk.once(Timer::Barrier(id), timeout.into());
         }
         come.push(arrival);
@@ -135,8 +152,16 @@ impl Barriers {
         self.kept.entry(id).and_modify(|come| come.retain(|it| (it.from, it.ticket) != (from, ticket)));
     }
 
+    pub(super) fn expire(&mut self, desk: &mut Desk<'_>, id: BarrierId) {
+        let timeout = desk.office.kit.as_ref().and_then(|kit| Some(Duration::from(kit.barriers.get(&id)?.timeout)));
+        match self.deadlines.remove(&id).zip(timeout) {
+            Some((deadline, timeout)) if desk.was_paused(deadline, timeout) => desk.once(Timer::Barrier(id), timeout),
+            _ => self.open(desk, id, true),
+        }
+    }
+
     /// Lets all through if nobody is missing, or if `time_is_up`. Those whom recovery has set aside are not missed.
-    pub(super) fn open(&mut self, desk: &mut Desk<'_>, id: BarrierId, time_is_up: bool) {
+    fn open(&mut self, desk: &mut Desk<'_>, id: BarrierId, time_is_up: bool) {
         let is_past = |it: &Arrival| {
             let now = stays(desk, it.from, desk.me());
             let is_remote = it.from != desk.me();

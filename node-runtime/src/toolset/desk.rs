@@ -101,6 +101,11 @@ impl Desk<'_> {
         self.office.tom.delete(timer);
     }
 
+    /// Whether this node has woken so long after `due` that it was paused, and its tasks may have been too.
+    pub(super) fn was_paused(&self, due: Time, timeout: Duration) -> bool {
+        self.now - due > (timeout / 4).max(Duration::from_millis(5))
+    }
+
     /// Returns false if too much waits for that node.
     pub(super) fn send(&mut self, to: NodeId, parcel: Parcel) -> bool {
         if to == self.me() {

@@ -130,9 +130,7 @@ impl Members {
     pub(super) fn expire(&mut self, desk: &mut Desk<'_>, task: TaskId) {
         let member = self.member(desk, task);
         if let Some(turn) = member.turn.as_mut().filter(|turn| turn.due <= desk.now) {
-            // A node that wakes so late was paused, and the member may have been too.
-            let was_paused = desk.now - turn.due > (turn.job.timeout / 4).max(Duration::from_millis(5));
-            if was_paused && !std::mem::replace(&mut turn.is_reprieved, true) {
+            if desk.was_paused(turn.due, turn.job.timeout) && !std::mem::replace(&mut turn.is_reprieved, true) {
                 turn.deadline = desk.now + turn.job.timeout;
                 turn.due = turn.deadline;
             } else if turn.deadline > desk.now {

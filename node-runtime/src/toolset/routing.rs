@@ -287,7 +287,7 @@ impl Tools {
             Timer::Settle(task) => self.retries.expire(desk, &mut self.members, task),
             Timer::Call(ticket) => self.calls.expire(desk, ticket),
             Timer::Round(call) => self.voter.expire(call),
-            Timer::Barrier(id) => self.barriers.open(desk, id, true),
+            Timer::Barrier(id) => self.barriers.expire(desk, id),
             Timer::Arrival(ticket) => self.barriers.give_up(desk, ticket),
             Timer::Access(ticket) => self.memories.expire(desk, ticket),
         }

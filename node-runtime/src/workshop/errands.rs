@@ -131,21 +131,38 @@ impl Errands {
 
     fn command(&self, program: &Program) -> Command {
         let mut command = Command::from(program.tied_command(self.open_files));
-        command.stdin(Stdio::null()).stdout(Stdio::piped()).stderr(Stdio::piped()).kill_on_drop(true);
+        command.stdin(Stdio::null()).stdout(Stdio::piped()).stderr(Stdio::piped());
         command
     }
 }
 
+/// A program that is killed with its group if the node stops first.
+struct Group(Child);
+
+impl Drop for Group {
+    fn drop(&mut self) {
+        if let Some(leader) = unreaped(&self.0) {
+            let _ = kill_process_group(leader, Signal::KILL);
+        }
+    }
+}
+
+/// Until it is reaped, its number cannot be a stranger's.
+fn unreaped(child: &Child) -> Option<Pid> {
+    Pid::from_raw(child.id()? as i32)
+}
+
 /// Runs it to its end or its `limit`, and then kills what is left of its group.
 async fn execute(program: &Program, mut command: Command, limit: Duration) -> Outcome {
-    let mut child = command.spawn().map_err(|error| unstartable(program, &error))?;
+    let mut group = Group(command.spawn().map_err(|error| unstartable(program, &error))?);
+    let child = &mut group.0;
     let (output, errors) = (child.stdout.take(), child.stderr.take());
     let (mut kept_output, mut kept_errors) = (Vec::new(), Vec::new());
     let ended = {
         let mut reading = std::pin::pin!(async {
             tokio::join!(keep(output, &mut kept_output), keep(errors, &mut kept_errors));
         });
-        let mut ending = std::pin::pin!(end_with_group(&mut child, limit));
+        let mut ending = std::pin::pin!(end_with_group(child, limit));
         tokio::select! {
             () = &mut reading => ending.await,
             // One that has left the group may hold the pipes.
@@ -156,7 +173,7 @@ async fn execute(program: &Program, mut command: Command, limit: Duration) -> Ou
 }
 
 async fn end_with_group(child: &mut Child, limit: Duration) -> Result<Exit, String> {
-    let Some(leader) = child.id().and_then(|pid| Pid::from_raw(pid as i32)) else { return end_of(child).await };
+    let Some(leader) = unreaped(child) else { return end_of(child).await };
     let ended = async {
         let mut endings = signal(SignalKind::child()).ok();
         let peek = WaitIdOptions::EXITED | WaitIdOptions::NOHANG | WaitIdOptions::NOWAIT;
@@ -165,7 +182,6 @@ async fn end_with_group(child: &mut Child, limit: Duration) -> Result<Exit, Stri
         }
     };
     let is_in_time = timeout(limit, ended).await.is_ok();
-    // Until it is reaped, its number cannot be a stranger's.
     let _ = kill_process_group(leader, Signal::KILL);
     if is_in_time { end_of(child).await } else { Err(too_slow(limit) + ", and is killed") }
 }

@@ -14,7 +14,13 @@ mod probe;
 mod pulse;
 mod switchboard;
 
-use std::{collections::BTreeMap, io, path::Path, sync::Arc, time::Duration};
+use std::{
+    collections::{BTreeMap, VecDeque},
+    io,
+    path::Path,
+    sync::Arc,
+    time::Duration,
+};
 
 use bytes::Bytes;
 pub(crate) use door::Door;
@@ -31,13 +37,23 @@ use crate::{
     toolset::{Cell, CellId, Client, Errand, Input, Purpose, Ticket},
 };
 
+/// Ended runs of a task whose output may wait for a log that nobody reads.
+const UNREAD_RUNS: usize = 4;
+
+/// A task's last run.
+struct Run {
+    lines: Lines,
+    notify: AbortHandle,
+    /// Its output on the way to the log, and that of the runs before it, oldest first.
+    relaying: VecDeque<AbortHandle>,
+}
+
 pub(crate) struct Workshop {
     door: Door,
     switchboard: Arc<Switchboard>,
     errands: Arc<Errands>,
     cellar: Cellar,
-    /// Of each task's last run.
-    runs: BTreeMap<TaskId, (Lines, AbortHandle)>,
+    runs: BTreeMap<TaskId, Run>,
     /// All that ends with the node.
     work: JoinSet<()>,
 }
@@ -68,13 +84,15 @@ impl Workshop {
         run: RunId,
         told: Duration,
     ) -> io::Result<Wiring> {
-        self.runs.remove(&task).into_iter().for_each(|(_, notify)| notify.abort());
+        let last = self.runs.remove(&task).inspect(|last| last.notify.abort());
+        let mut relaying = last.map(|last| last.relaying).unwrap_or_default();
+        relaying.drain(..relaying.len().saturating_sub(UNREAD_RUNS)).for_each(|oldest| oldest.abort());
         self.switchboard.begin_run(task, run);
-        let (lines, input, output, relaying) = Lines::open(self.door.clone(), task, run, supervisor.log(task))?;
+        let (lines, input, output, serving) = Lines::open(self.door.clone(), task, run, supervisor.log(task))?;
         let (name, listening) = notify::listen(self.door.clone(), supervisor.family(), task, run)?;
-        self.spawn(relaying);
+        relaying.push_back(self.spawn(serving));
         let notify = self.spawn(listening);
-        self.runs.insert(task, (lines, notify));
+        self.runs.insert(task, Run { lines, notify, relaying });
         let env = [
             (wire::SOCKET_VARIABLE, format!("@{}", self.switchboard.name)),
             ("NOTIFY_SOCKET", format!("@{name}")),
@@ -88,7 +106,7 @@ impl Workshop {
     }
 
     pub(crate) fn put_line(&self, task: TaskId, line: Option<Bytes>) {
-        self.runs.get(&task).into_iter().for_each(|(lines, _)| lines.put(line.clone()));
+        self.runs.get(&task).into_iter().for_each(|run| run.lines.put(line.clone()));
     }
 
     pub(crate) fn run(&mut self, purpose: Purpose, errand: Errand) {
@@ -104,7 +122,7 @@ impl Workshop {
     /// Lets the tasks' last output reach the log.
     pub(crate) async fn close(mut self) {
         let drained = async {
-            for (lines, _) in self.runs.into_values() {
+            for Run { lines, .. } in self.runs.into_values() {
                 lines.closed().await;
             }
         };

@@ -25,7 +25,7 @@ impl Exchange {
         self.reply.as_ref().map(|(_, reply)| reply)
     }
 
-    fn is_done(&self) -> bool {
+    pub(super) fn is_done(&self) -> bool {
         self.outcome() == Some(&Reply::Done)
     }
 

@@ -196,6 +196,21 @@ fn a_member_that_was_frozen_with_its_node_is_not_late() {
 }
 
 #[test]
+fn nobody_is_missing_at_a_barrier_for_a_pause_of_the_whole_cluster() {
+    let mut world = settled(5, cast::applet);
+    world.shell.distant_excused = Time(u64::MAX);
+    let first = world.ask(PEERS[0], Ask::Barrier(1)).unwrap();
+    world.run_for(ms(10));
+    world.ids().into_iter().for_each(|node| world.freeze(node, true));
+    world.run_for(ms(3000));
+    world.ids().into_iter().for_each(|node| world.freeze(node, false));
+    world.run_for(ms(50));
+    let others = [PEERS[1], PEERS[2]].map(|task| world.ask(task, Ask::Barrier(1)).unwrap());
+    world.run_for(ms(100));
+    assert!(others.into_iter().chain([first]).all(|wait| world.shell.exchanges[wait].is_done()));
+}
+
+#[test]
 fn a_barrier_stays_shut_while_its_keeper_has_started_again_and_not_joined() {
     let mut world = settled(5, cast::applet);
     world.crash(NodeId(0), true);
