@@ -136,7 +136,17 @@ fn built() -> &'static Path {
     BUILT.get_or_init(|| {
         let profile = folder.file_name().unwrap().to_str().unwrap().replace("debug", "dev");
         let mut cargo = Command::new(env!("CARGO"));
-        cargo.args(["build", "--offline", "--example", "mail-sorter", "--profile", &profile, "--target-dir"]);
+        // With the features that `cargo test` gives the whole workspace, so that after it nothing is compiled.
+        cargo.args([
+            "build",
+            "--offline",
+            "--workspace",
+            "--example",
+            "mail-sorter",
+            "--profile",
+            &profile,
+            "--target-dir",
+        ]);
         Outcome::of(cargo.arg(folder.parent().unwrap()).current_dir(ROOT)).ok();
     });
     folder

@@ -117,7 +117,9 @@ impl Barriers {
     }
 
     pub(super) fn give_up(&mut self, desk: &mut Desk<'_>, ticket: Ticket) {
-        if let Some(waiter) = self.waiters.get_mut(&ticket).filter(|waiter| desk.was_paused(waiter.deadline, KEEPER)) {
+        if let Some(waiter) =
+            self.waiters.get_mut(&ticket).filter(|waiter| desk.was_paused(waiter.deadline, KEEPER / 10))
+        {
             // It comes anew, and so has its time again.
             waiter.keeper = None;
             // Unless a swap has removed the barrier.
