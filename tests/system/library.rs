@@ -134,19 +134,10 @@ fn built() -> &'static Path {
     static BUILT: OnceLock<()> = OnceLock::new();
     let folder = Path::new(RCODE).parent().unwrap();
     BUILT.get_or_init(|| {
-        let profile = folder.file_name().unwrap().to_str().unwrap().replace("debug", "dev");
+        let profile = folder.file_name().unwrap().to_str().unwrap().replace("debug", "test");
         let mut cargo = Command::new(env!("CARGO"));
-        // With the features that `cargo test` gives the whole workspace, so that after it nothing is compiled.
-        cargo.args([
-            "build",
-            "--offline",
-            "--workspace",
-            "--example",
-            "mail-sorter",
-            "--profile",
-            &profile,
-            "--target-dir",
-        ]);
+        // Any other command would choose other features, and compile dependencies anew while tests run.
+        cargo.args(["test", "--no-run", "--offline", "--profile", &profile, "--target-dir"]);
         Outcome::of(cargo.arg(folder.parent().unwrap()).current_dir(ROOT)).ok();
     });
     folder

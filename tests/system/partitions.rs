@@ -1,6 +1,6 @@
 //! Real partitions: each node in a network namespace of its own, with nftables to drop packets.
 
-use crate::harness::{Outcome, RCODE, Site, is_alive, node_in, spare, task, task_in, wait_until, worker};
+use crate::harness::{Outcome, RCODE, Site, is_alive, node_in, puppet, spare, task, task_in, wait_until, worker};
 
 const NODES: u32 = 3;
 
@@ -156,4 +156,17 @@ fn a_link_that_fails_one_way_or_both_kills_no_node_and_starts_no_election() {
     }
     site.await_manager(2);
     assert!(site.status(Some(0))["nodes"][0]["epoch"] == epoch && !site.read("node2.log").contains("is down"));
+}
+
+#[test]
+#[ignore = "needs root, iproute2 and nftables"]
+fn messages_go_through_a_third_node_when_their_link_is_cut() {
+    let lab = Lab::new(&[puppet(1, 0, ""), spare(2, 1), puppet(3, 1, "")].concat());
+    lab.site.as_task(1, "send 3 direct").ok();
+    lab.deafen(0, 1);
+    lab.deafen(1, 0);
+    lab.site.begin(1, "for i in 1 2 3; do rcode task send 3 $i || exit; done").outcome().ok();
+    lab.site.as_task(3, "send 1 back").ok();
+    assert_eq!([(); 4].map(|()| lab.site.next_message(3)), ["data 1 direct", "data 1 1", "data 1 2", "data 1 3"]);
+    assert_eq!(lab.site.next_message(1), "data 3 back");
 }
