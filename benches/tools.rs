@@ -67,6 +67,7 @@ fn call(task: &Task) {
 }
 
 fn beat(task: &Task) {
+    summarise("  by the watchdog's number", (0..10_000).map(|_| timed(|| task.heartbeat_to(10).unwrap())).collect());
     let once = || timed(|| task.heartbeat().unwrap());
     summarise("  in a loop", (0..200_000).map(|_| once()).collect());
     summarise("  1 ms apart", (0..3000).map(|_| (sleep(Duration::from_millis(1)), once()).1).collect());
