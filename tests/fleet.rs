@@ -12,6 +12,8 @@ use harness::{Site, each};
 fn hundreds_of_nodes_return_to_a_restarted_broker_spread_out_and_converge() {
     const NODES: usize = 200;
     let mut site = Site::new();
+    // At the default beat, this many unoptimised nodes fill two cores by idling.
+    site.edit("applets/restart.ariel", "IF [", "MIA_SEND_TIMEOUT = 2 S\nTAIA_SEND_TIMEOUT = 2 S\nIF [");
     site.start_broker();
     site.publish("applets/restart.ariel").ok();
     let ports: Vec<_> = (0..NODES).map(|_| TcpListener::bind((site.ip(), 0)).unwrap()).collect();

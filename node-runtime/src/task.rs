@@ -100,7 +100,7 @@ pub(crate) enum Remark {
         suspect: Option<(TaskId, RunId)>,
         text: String,
     },
-    /// The first heartbeat after a miss.
+    /// The first heartbeat after a miss; of a watchdog that watches no task, also its very first.
     Fed(TaskId),
 }
 

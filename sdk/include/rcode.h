@@ -1,4 +1,4 @@
-/* What a task may link to speak to its rcode node. Link librcode_c.a or librcode_c.so.
+/* What a task may link to speak to its rcode node. Link librcode_c.a, or librcode_c.so with -lrcode_c.
  *
  * Every call blocks, and any thread may make one. The first finds the node. A call returns 0 when it is done, and on a
  * failure one of the negative numbers below; later releases may add more. `data` must point at `len` bytes.
@@ -61,7 +61,8 @@ int rcode_receive(int64_t from, int64_t timeout_ms, rcode_buffer *message);
 /* Asks a redundant task, and gives the answer on which its members agree. */
 int rcode_call(uint32_t to, const void *data, size_t len, rcode_buffer *answer);
 
-/* As a member of a redundant task: waits for the next request; answers it, which comes before rcode_free. */
+/* As a member of a redundant task: waits for the next request; answers it, which comes before rcode_free.
+ * An answer that is late, or the second, is dropped without a failure. */
 int rcode_request(rcode_buffer *request);
 int rcode_answer(const rcode_buffer *request, const void *data, size_t len);
 

@@ -112,7 +112,7 @@ fn a_reboot_restarts_the_runtime_once_and_a_shutdown_ends_it() {
 #[test]
 fn the_cluster_files_commands_stand_in_for_the_defaults_unless_they_fail() {
     let mut site = Site::running(2, &(worker(1, 0) + &puppet(9, 1, "")));
-    let commands = "reboot = [\"touch\", \"rebooted\"]\nshutdown = [\"false\"]\nboot = [\"touch\", \"booted\"]";
+    let commands = "reboot = [\"touch\", \"rebooted\"]\nshutdown = [\"false\"]\nboot = [\"sh\", \"-c\", \"touch booted-$RCODE_NODE_ID\"]";
     site.edit("cluster.toml", "[[node]]\nid = 0", &format!("[[node]]\n{commands}\nid = 0"));
     site.nodes.clear();
     (0..2).for_each(|node| site.start_node(node));
@@ -127,5 +127,5 @@ fn the_cluster_files_commands_stand_in_for_the_defaults_unless_they_fail() {
     );
     site.as_task(9, "phase 2").ok();
     assert_eq!(site.nodes.remove(&0).unwrap().wait(), Some(0));
-    wait_until("the manager boots it", || site.path("booted").exists());
+    wait_until("the manager boots it", || site.path("booted-0").exists());
 }

@@ -72,6 +72,10 @@ fn a_barrier_opens_for_all_at_once_or_names_who_is_missing() {
     assert!(site.pids("rounds").is_sorted() && site.pids("rounds").len() == 15);
     site.as_task(4, "barrier 7").fails(1, "T4 is no member of barrier 7");
 
+    let waiting = site.begin(2, "rcode task barrier 7");
+    site.deploy("");
+    waiting.outcome().fails(1, "barrier 7");
+
     site.deploy(&barrier("200 MS"));
     let alone = site.as_task(2, "barrier 7");
     assert_eq!(alone.stdout, "1\n3\n");

@@ -117,6 +117,17 @@ fn a_steady_stream_of_calls_survives_each_fault_and_each_swap() {
 }
 
 #[test]
+fn a_call_fails_with_its_cause_once_the_majority_is_lost() {
+    let tasks: String = (1..=3).map(|id| version(id, id - 1, "")).collect();
+    let mut site = Site::running(3, &format!("partition = \"majority\"\n{tasks}"));
+    site.deploy(&versions(1..=3, "TIMEOUT 600 S"));
+    (1..=3).for_each(|task| assert!(site.await_run(task, 1) > 0));
+    assert_eq!(site.call(0, 20, "1").ok(), "2\n");
+    site.nodes.retain(|node, _| *node == 0);
+    site.call(0, 20, "2").fails(1, "this node has no lease from a majority of the nodes");
+}
+
+#[test]
 fn the_answer_goes_out_once_certain_and_the_stragglers_are_judged_after_it() {
     let site = Site::running(3, &(1..=3).map(|id| version(id, id - 1, "")).collect::<String>());
     site.deploy(&versions(1..=3, "TIMEOUT 600 S"));
@@ -138,7 +149,7 @@ fn a_late_answer_is_never_taken_for_the_next_and_no_agreement_is_no_guess() {
     site.deploy(&versions(1..=3, "TIMEOUT 1500 MS"));
     let slow = "[ $x != 1 ] || until [ -e go ]; do sleep 0.02; done; echo $((x * 2))";
     site.misbehave(&[slow; 3]);
-    site.call(0, 20, "1").fails(1, "T20 has no answer: no agreement: T1 was late, T2 was late");
+    site.call(0, 20, "1").fails(1, "T20 has no answer: too few answers: T1 was late, T2 was late");
     (1..=3).for_each(|task| site.await_pending(task, 261));
     let mut next = site.spawn("call", &mut site.command(&["call", "--node", "node0", "20", "50"]));
     site.write("go", "");
@@ -252,7 +263,7 @@ fn a_spare_votes_once_it_is_started_or_woken_and_an_isolated_version_does_not() 
     let warm = site.kill_and_await_restart(5);
     act(1);
     // One of three is no majority, however few are left.
-    site.call(0, 20, "2").fails(1, "T1 is not running; T2 is isolated; no agreement");
+    site.call(0, 20, "2").fails(1, "T1 is not running; T2 is isolated; too few answers");
     assert!(site.status(Some(1)).to_string().contains("task 20 needs 2 of its members to answer, and has 1"));
     act(2);
     assert_eq!(site.call(0, 20, "3").ok(), "6\n");

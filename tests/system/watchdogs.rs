@@ -148,6 +148,18 @@ fn a_watchdog_on_another_node_gets_the_heartbeats_and_outlasts_that_node() {
 }
 
 #[test]
+fn a_watchdog_that_was_fed_expects_heartbeats_again_when_its_node_returns() {
+    let mut site = Site::running(2, &puppet(1, 1, ""));
+    let watchdogs = "WATCHDOG 11 HEARTBEATS EVERY 1 S END; WATCHDOG 12 HEARTBEATS EVERY 1 S END";
+    site.deploy(&format!("{watchdogs}; IF [ FIRED T11 ] THEN SEND 11 T1; REMOVE ANY T11 FI"));
+    site.as_task(1, "heartbeat 11").ok();
+    assert_eq!(site.next_message(1), "signal null 11");
+    site.start_node(0);
+    assert_eq!(site.next_message(1), "signal null 11");
+    assert_eq!(watchdog_in(&site.status(Some(0)), 12)["state"], "idle");
+}
+
+#[test]
 fn a_probe_is_a_heartbeat_for_as_long_as_it_succeeds() {
     let site_ip = Site::empty().ip();
     let (web, port) = (TcpListener::bind((site_ip, 0)).unwrap(), TcpListener::bind((site_ip, 0)).unwrap());

@@ -195,6 +195,7 @@ impl Session {
                 "unknown".clone_into(&mut status.role);
                 status.problems.clear();
                 status.tasks.iter_mut().for_each(|task| (task.state, task.pid) = ("unknown".into(), None));
+                status.watchdogs.iter_mut().for_each(|watchdog| "unknown".clone_into(&mut watchdog.state));
                 "it is not connected to this broker".to_owned()
             }
             (Err(why), ..) => why.clone(),

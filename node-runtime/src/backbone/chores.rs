@@ -100,6 +100,11 @@ fn choose(station: &mut Station, at: usize) -> Option<NodeId> {
 fn give(station: &mut Station, at: usize, node: NodeId) {
     if matches!(station.ledger.head().chores[at].deed, Deed::Power(Power::Reboot, _)) {
         station.ledger.node_mut(node).rebooting = true;
+        if station.ledger.nodes().keys().all(|other| *other == node || !station.ledger.is_up(*other)) {
+            station.warn(
+                "no other node is up, so the reboot loses the fault database and the rest of this plan".to_owned(),
+            );
+        }
     }
     let incarnation = station.ledger.nodes()[&node].incarnation.unwrap_or_default();
     let revision = station.ledger.next_id().revision;

@@ -110,7 +110,8 @@ pub(crate) struct TaskEntry {
     pub(crate) kind: Kind,
     /// A spare whose process is kept running while its record says that it waits.
     pub(crate) standby: bool,
-    /// A spare that an action has started, and none has stopped since. No swap puts it on standby.
+    /// A spare that an action has started, and none has stopped since. No swap puts it on standby. Or a
+    /// watchdog that has been fed, and so expects heartbeats also after its node has restarted.
     pub(crate) woken: bool,
 }
 

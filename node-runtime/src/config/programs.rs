@@ -161,6 +161,9 @@ impl Programs {
         let own = std::env::current_exe().ok().and_then(|exe| Some(exe.parent()?.to_str()?.to_owned()));
         let inherited = std::env::var("PATH").ok();
         let path = inherited.zip(own).filter(|(path, own)| !own.contains(':') && path.split(':').all(|it| it != own));
+        for ((_, node), program) in &mut self.powers {
+            program.env.insert("RCODE_NODE_ID".to_owned(), node.0.to_string());
+        }
         for program in self.tasks.values_mut().chain(probes).chain(timed) {
             if let Some((path, own)) = &path {
                 program.env.entry("PATH".to_owned()).or_insert_with(|| format!("{path}:{own}"));

@@ -68,6 +68,11 @@ impl Barriers {
     /// Sends each waiter to the node that keeps its barrier now, and opens those at which nobody is missing.
     pub(super) fn review(&mut self, desk: &mut Desk<'_>) {
         let Some(kit) = desk.office.kit.clone() else { return };
+        for (ticket, waiter) in self.waiters.extract_if(.., |_, waiter| !kit.barriers.contains_key(&waiter.barrier)) {
+            desk.cancel(Timer::Arrival(ticket));
+            let text = format_args!("a swap has removed {}", waiter.barrier);
+            desk.reply(waiter.client, Err(Error::new(ErrorKind::Invalid, text)));
+        }
         for (ticket, waiter) in &mut self.waiters {
             let (ticket, barrier) = (*ticket, waiter.barrier);
             let Some(declared) = kit.barriers.get(&barrier) else { continue };
@@ -122,12 +127,9 @@ impl Barriers {
         {
             // It comes anew, and so has its time again.
             waiter.keeper = None;
-            // Unless a swap has removed the barrier.
-            waiter.deadline = desk.now + KEEPER;
-            desk.once(Timer::Arrival(ticket), KEEPER);
             self.review(desk);
         } else if let Some(Waiter { client, barrier, .. }) = self.withdraw(desk, ticket, None) {
-            let text = format_args!("the node that keeps {barrier} does not answer, or a swap has removed the barrier");
+            let text = format_args!("the node that keeps {barrier} does not answer");
             desk.reply(client, Err(Error::new(ErrorKind::Unreachable, text)));
         }
     }

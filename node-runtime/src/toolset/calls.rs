@@ -14,7 +14,7 @@ use rcode_ariel::{
 use rcode_sdk::{Error, ErrorKind, MessageKind, wire::Reply};
 
 use super::{
-    desk::{Desk, Memo, Timer, names},
+    desk::{Desk, FENCED, Memo, Timer, names},
     interface::Client,
     parcel::{Lack, Mail, Parcel, Request, Seat, Ticket},
 };
@@ -161,6 +161,16 @@ impl Calls {
             let reason =
                 primary.map_or(format!("node {} is lost", node.0), |task| format!("{task} {}", Lack::NodeLost));
             self.verdict(desk, node, ticket, Err(reason));
+        }
+    }
+
+    /// Without a majority there is no manager either, to say which voters are lost.
+    pub(super) fn fence(&mut self, desk: &mut Desk<'_>) {
+        while let Some((ticket, mut call)) = self.calls.pop_first() {
+            desk.cancel(Timer::Call(ticket));
+            call.backups.clear();
+            call.reasons.push(FENCED.to_owned());
+            self.fail(desk, call);
         }
     }
 

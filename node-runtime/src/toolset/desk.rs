@@ -22,6 +22,7 @@ use crate::{
 
 /// Good judgements are reported this soon while there is a score for them to lower, and otherwise with other news.
 const FLUSH: Duration = Duration::from_millis(200);
+pub(super) const FENCED: &str = "this node has no lease from a majority of the nodes";
 /// The tools may log this many warnings a second.
 const WARNINGS: u32 = 20;
 
@@ -176,7 +177,9 @@ impl Desk<'_> {
 
     /// Fails until this node knows the state of its cluster.
     pub(super) fn check_joined(&self) -> Result<(), Error> {
-        if self.ledger.admits(self.me(), self.office.incarnation) {
+        if self.host.is_fenced() {
+            return Err(Error::new(ErrorKind::NotReady, FENCED));
+        } else if self.ledger.admits(self.me(), self.office.incarnation) {
             return Ok(());
         }
         Err(Error::new(ErrorKind::NotReady, "this node has not joined its cluster; see `rcode status --node`"))

@@ -135,6 +135,9 @@ impl Toolset {
     pub(crate) fn tick(&mut self, around: Around<'_>) {
         self.work(around, |tools, desk| {
             tools.watchdogs.tick(desk);
+            if desk.host.is_fenced() {
+                tools.calls.fence(desk);
+            }
             desk.office.courier.tick(desk.now, |node| desk.ledger.is_up(node));
             while let Some(timer) = desk.office.tom.pop_due(desk.now) {
                 tools.expire(desk, timer);

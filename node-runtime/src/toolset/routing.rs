@@ -33,7 +33,7 @@ pub(super) struct Tools {
     pub(super) watchdogs: watchdogs::Watchdogs,
     post: post::Post,
     pub(super) mailboxes: mailboxes::Mailboxes,
-    calls: calls::Calls,
+    pub(super) calls: calls::Calls,
     voter: voter::Voter,
     members: members::Members,
     retries: retries::Retries,

@@ -289,7 +289,12 @@ impl Round {
         if self.tally.is_doubtful() {
             reasons += "; the metric has failed, as the nodes' logs tell";
         }
-        if self.request.strength > 1 { format!("no agreement: {reasons}") } else { reasons }
+        let answers = self.places.iter().filter(|place| matches!(place.answer, Some(Ok(_)))).count();
+        match (self.request.strength, answers) {
+            (..=1, _) => reasons,
+            (_, ..=1) => format!("too few answers: {reasons}"),
+            _ => format!("no agreement: {reasons}"),
+        }
     }
 
     /// The beginning of an answer, in quotes.

@@ -7,7 +7,11 @@ use rcode_ariel::{
 
 use super::{Recovery, actions::Plan, standby};
 use crate::{
-    backbone::{ledger::Ledger, plans, station::Station},
+    backbone::{
+        ledger::{Kind, Ledger},
+        plans,
+        station::Station,
+    },
     deed::Letter,
     kit::EXPIRED,
     task::{Condition, Goal, Observation, OrderId, Remark, RunId},
@@ -182,6 +186,9 @@ impl Recovery {
             self.database.act(Verb::RemovePhase, id);
             self.database.act(Verb::RemoveCode(code::WATCHDOG), id);
             self.store(station, id.into());
+            if station.ledger.tasks().get(&id).is_some_and(|entry| !entry.woken && entry.kind != Kind::Process) {
+                station.ledger.task_mut(id).woken = true;
+            }
         }
     }
 }

@@ -24,7 +24,7 @@ impl Recovery {
             let is_settled = entry.is_some_and(|it| it.kind == Kind::Process || (it.host, it.kind) == (host, kind));
             if !is_settled && !station.layout.tasks.contains_key(id) {
                 let entry = station.ledger.task_mut(*id);
-                (entry.host, entry.kind, entry.record) = (host, kind, Record::new(true));
+                (entry.host, entry.kind, entry.record, entry.woken) = (host, kind, Record::new(true), false);
                 plans::order(&mut station.ledger, *id, Goal::Run { replaces: None });
             }
         }

@@ -50,7 +50,7 @@ impl Watchdogs {
 
     fn alarm(&mut self, desk: &mut Desk<'_>, id: TaskId, text: String) {
         let Some(watchdog) = self.watchdogs.get_mut(&id) else { return };
-        watchdog.has_alarmed = true;
+        watchdog.owes_news = true;
         let local = watchdog.placed.declared.watches.filter(|task| desk.host.run(*task).is_some());
         let miss = Remark::Missed { watchdog: id, order: watchdog.order, suspect: watchdog.subject, text };
         desk.host.note(local.unwrap_or(id), miss, desk.now);
@@ -58,8 +58,7 @@ impl Watchdogs {
 
     pub(super) fn make_round(&mut self, desk: &mut Desk<'_>) {
         let me = desk.me();
-        let of_interest =
-            self.watchdogs.iter().filter(|(_, it)| it.has_alarmed || it.misses > 0 || it.placed.home != me);
+        let of_interest = self.watchdogs.iter().filter(|(_, it)| it.owes_news || it.misses > 0 || it.placed.home != me);
         for id in of_interest.map(|(id, _)| *id).collect::<Vec<_>>() {
             self.feel(desk, id);
             let Watchdog { placed, subject: Some(from), beaten, misses, .. } = &self.watchdogs[&id] else { continue };

@@ -84,7 +84,7 @@ impl Watchdogs {
         if met > 0 && (watched.is_none() || local.is_some()) {
             desk.praise(local.unwrap_or(id), met.into());
         }
-        if std::mem::take(&mut watchdog.has_alarmed) {
+        if std::mem::take(&mut watchdog.owes_news) {
             desk.host.note(local.unwrap_or(id), Remark::Fed(id), desk.now);
         }
         self.tom.once(Timer::Deadline(id), at, self.period(id));

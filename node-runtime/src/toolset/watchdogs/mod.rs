@@ -46,8 +46,8 @@ struct Watchdog {
     /// Up to when met periods are counted.
     credited: Time,
     misses: u32,
-    /// The manager knows of a miss, and not yet of a heartbeat after it.
-    has_alarmed: bool,
+    /// The manager is to hear of the next heartbeat, which is the first, or follows a miss.
+    owes_news: bool,
     /// It has begun a period anew because the node stalled. That happens once for each heartbeat.
     is_reprieved: bool,
 }
@@ -125,14 +125,16 @@ impl Watchdogs {
         let order =
             if watchdog.placed.has_record { entry.map(|entry| entry.order.id) } else { Some(OrderId::default()) };
         let before = std::mem::replace(&mut watchdog.order, order);
-        watchdog.has_alarmed |= before.is_none() && entry.is_some_and(|entry| entry.record.phase() != 0);
+        let (was_fed, is_free) = (entry.is_some_and(|entry| entry.woken), watchdog.placed.declared.watches.is_none());
+        watchdog.owes_news |=
+            before.is_none() && entry.is_some_and(|it| it.record.phase() != 0 || (is_free && !was_fed));
         let (is_on, is_new) = match watchdog.placed.declared.watches {
             Some(task) => {
                 let subject = watched_run(desk, task).filter(|_| order.is_some()).map(|run| (task, run));
                 (subject.is_some(), std::mem::replace(&mut watchdog.subject, subject) != subject || before != order)
             }
-            // It waits for its first heartbeat, unless an action has just restarted it.
-            None => (order.is_some(), before.is_some() && before != order),
+            // It waits for its first heartbeat, unless an action has just restarted it, or its node's predecessor had one.
+            None => (order.is_some(), before != order && (before.is_some() || was_fed)),
         };
         if !is_on {
             self.tom.delete(Timer::Deadline(id));
@@ -199,16 +201,7 @@ impl Watchdogs {
 impl Watchdog {
     fn new(placed: PlacedWatchdog) -> Self {
         let (beaten, credited) = (Time(0), Time(0));
-        Self {
-            placed,
-            order: None,
-            subject: None,
-            beaten,
-            credited,
-            misses: 0,
-            has_alarmed: false,
-            is_reprieved: false,
-        }
+        Self { placed, order: None, subject: None, beaten, credited, misses: 0, owes_news: false, is_reprieved: false }
     }
 }
 
