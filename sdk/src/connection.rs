@@ -1,8 +1,7 @@
 //! One connection to the node, which carries one call at a time.
 
 use std::{
-    io::{self, BufReader, IoSliceMut, Read},
-    mem::MaybeUninit,
+    io::{self, BufReader, Read},
     os::{
         fd::OwnedFd,
         linux::net::SocketAddrExt,
@@ -12,36 +11,21 @@ use std::{
 
 use rustix::{
     io::retry_on_intr,
-    net::{self, RecvAncillaryBuffer, RecvAncillaryMessage, RecvFlags, SendFlags},
+    net::{self, SendFlags},
 };
 
-use crate::wire::{self, Ask, Reply};
+use crate::wire::{self, Ask, Receiver, Reply};
 
 pub(crate) struct Connection {
-    socket: BufReader<Socket>,
+    socket: BufReader<Receiver<UnixStream>>,
     /// The process that made it. A child that has inherited it must make its own.
     owner: u32,
-}
-
-/// Keeps the descriptor that came with what was read.
-struct Socket(UnixStream, Option<OwnedFd>);
-
-impl Read for Socket {
-    fn read(&mut self, buffer: &mut [u8]) -> io::Result<usize> {
-        let mut space = [MaybeUninit::uninit(); rustix::cmsg_space!(ScmRights(1))];
-        let mut control = RecvAncillaryBuffer::new(&mut space);
-        let received = net::recvmsg(&self.0, &mut [IoSliceMut::new(buffer)], &mut control, RecvFlags::CMSG_CLOEXEC)?;
-        if let Some(RecvAncillaryMessage::ScmRights(mut descriptors)) = control.drain().next() {
-            self.1 = descriptors.next();
-        }
-        Ok(received.bytes)
-    }
 }
 
 impl Connection {
     pub(crate) fn open(name: &str) -> io::Result<Self> {
         let socket = UnixStream::connect_addr(&SocketAddr::from_abstract_name(name)?)?;
-        Ok(Self { socket: BufReader::new(Socket(socket, None)), owner: std::process::id() })
+        Ok(Self { socket: BufReader::new(Receiver::new(socket)), owner: std::process::id() })
     }
 
     pub(crate) fn is_ours(&self) -> bool {
@@ -58,13 +42,14 @@ impl Connection {
         self.socket.read_exact(&mut len)?;
         let mut frame = vec![0; (u32::from_be_bytes(len) as usize).min(wire::MAX_FRAME_BYTES)];
         self.socket.read_exact(&mut frame)?;
-        Ok((postcard::from_bytes(&frame).map_err(io::Error::other)?, self.socket.get_mut().1.take()))
+        let reply = postcard::from_bytes(&frame).map_err(io::Error::other)?;
+        Ok((reply, self.socket.get_mut().take_descriptors().map(|[descriptor]| descriptor)))
     }
 
     fn send(&self, mut rest: &[u8]) -> io::Result<()> {
         while !rest.is_empty() {
             // A C program would die of SIGPIPE.
-            rest = &rest[retry_on_intr(|| net::send(&self.socket.get_ref().0, rest, SendFlags::NOSIGNAL))?..];
+            rest = &rest[retry_on_intr(|| net::send(&self.socket.get_ref().socket, rest, SendFlags::NOSIGNAL))?..];
         }
         Ok(())
     }

@@ -19,6 +19,7 @@ mod connection;
 mod error;
 mod message;
 mod pulse;
+mod receiver;
 mod task;
 #[doc(hidden)]
 pub mod wire;

@@ -7,6 +7,7 @@
 use bytes::Bytes;
 use serde::{Deserialize, Serialize};
 
+pub use crate::receiver::Receiver;
 use crate::{Address, Error, MAX_MESSAGE_BYTES};
 
 /// The variable that names the node's socket: `@` and a name in the abstract namespace.

@@ -11,6 +11,7 @@ use std::{
 };
 
 use rcode_ariel::code;
+use rcode_sdk::wire::Receiver;
 use rustix::{
     event::{PollFd, PollFlags, Timespec, poll},
     process::{self, Pid, Signal, WaitId, WaitIdOptions, WaitIdStatus, WaitOptions},
@@ -18,7 +19,6 @@ use rustix::{
 
 use super::{
     Charge, Instruction,
-    descriptors::Receiver,
     host::{Command, Event},
     processes, system,
 };
@@ -99,7 +99,7 @@ impl Keeper {
     }
 
     fn start(&mut self, env: Vec<(String, String)>) -> io::Result<()> {
-        let [input, output] = self.socket.get_mut().take_pair().ok_or(io::ErrorKind::InvalidData)?;
+        let [input, output] = self.socket.get_mut().take_descriptors().ok_or(io::ErrorKind::InvalidData)?;
         let mut command = self.charge.program.tied_command(self.charge.open_files);
         let spawned = self
             .output

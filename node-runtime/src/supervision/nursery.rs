@@ -12,15 +12,13 @@ use std::{
     time::Duration,
 };
 
+use rcode_sdk::wire::Receiver;
 use tokio::{
     net::UnixStream,
     process::{Child, Command},
 };
 
-use super::{
-    descriptors::{Receiver, pass},
-    keeper, system,
-};
+use super::{descriptors::pass, keeper, system};
 
 /// The nursery's whole command line, which is also how it and the keepers appear in `ps`.
 const NAME: &str = "rcode-keeper";
@@ -45,7 +43,7 @@ fn serve() -> io::Result<()> {
             let _ = rustix::process::wait(rustix::process::WaitOptions::empty());
             return Ok(());
         }
-        if let Some([socket, output]) = node.take_pair()
+        if let Some([socket, output]) = node.take_descriptors()
             // If it fails, the socket closes, and the node reports that on the task.
             && system::fork_keeper().unwrap_or(false)
         {
