@@ -93,6 +93,7 @@ impl Negotiator {
             let answer = tokio::select! {
                 next = incoming.message() => match next.map_err(|status| explain(&status))?.ok_or("it ended the stream")?.message {
                     Some(broker_message::Message::Assignment(assignment)) => self.begin(assignment, &mut pending).await,
+                    Some(broker_message::Message::Ping(ping)) => Some(Message::Pong(ping)),
                     None => None,
                 },
                 Some((digest, outcome)) = self.answers.recv() => {
@@ -143,7 +144,7 @@ impl Negotiator {
 fn reply(number: u64, applet: &impl std::fmt::Display, outcome: Result<(), Refusal>) -> Message {
     let Err(Refusal { reason, passing }) = outcome else { return Message::Ack(v1::Ack { number }) };
     tracing::warn!("refused {applet}{}: {reason}", if passing { " for now" } else { "" });
-    Message::Nack(v1::Nack { number, reason, passing })
+    Message::Nack(v1::Nack { number, reason, passing, needs_file: false })
 }
 
 async fn send(outbox: &mpsc::Sender<v1::NodeMessage>, message: Message) -> Result<(), String> {

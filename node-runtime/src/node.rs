@@ -378,6 +378,7 @@ fn offer(layout: &Layout, incarnation: Incarnation) -> v1::Offer {
         tasks: cluster.tasks.iter().map(|(task, node)| v1::Placement { task: task.0, node: node.0 }).collect(),
         hooks: cluster.hooks.into_iter().collect(),
         metrics: cluster.metrics.into_iter().collect(),
+        ..Default::default()
     }
 }
 

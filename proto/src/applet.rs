@@ -5,7 +5,7 @@ use prost::Message;
 use sha2::{Digest as _, Sha256};
 
 use crate::{
-    PublicKey, SigningKey, check_name,
+    PublicKey, SigningKey, Trust, check_name,
     keys::fingerprint,
     v1::{AppletContent, AppletRef, Envelope, Signature},
 };
@@ -17,7 +17,7 @@ const MAGIC: &[u8] = b"RCAPLT";
 const FORMAT: u16 = 1;
 /// Keeps a signature made for anything else from passing as an applet's.
 const DOMAIN: &[u8] = b"rcode applet v1\0";
-const MAX_SIGNATURES: usize = 32;
+pub(crate) const MAX_SIGNATURES: usize = 32;
 
 /// The SHA-256 of an applet's content. Signatures do not change it.
 pub type Digest = [u8; 32];
@@ -41,6 +41,14 @@ pub enum AppletError {
     /// None of its signers, given here, is trusted.
     #[error("it is signed by key {0}, which is not trusted")]
     Untrusted(String),
+    /// Fewer trusted keys have signed it than must.
+    #[error("it is signed by {signed} of the {needed} trusted keys that it needs; `rcode sign` adds a signature")]
+    TooFewSignatures {
+        /// How many have.
+        signed: usize,
+        /// The threshold.
+        needed: usize,
+    },
     /// Its digest, or a trusted key's signature, does not match the content.
     #[error("it was altered after it was compiled or signed; get it afresh")]
     Altered,
@@ -51,6 +59,8 @@ pub enum AppletError {
 pub struct Applet {
     file: Bytes,
     content: AppletContent,
+    /// The bytes of the content.
+    signed: Bytes,
     signatures: Vec<Signature>,
     digest: Digest,
 }
@@ -60,11 +70,20 @@ impl Applet {
     pub fn seal(content: &AppletContent, key: Option<&SigningKey>) -> Result<Self, AppletError> {
         let content = Bytes::from(content.encode_to_vec());
         let digest: Digest = Sha256::digest(&content).into();
-        let signatures = Vec::from_iter(key.map(|key| Signature {
-            public_key: key.public().as_bytes().to_vec().into(),
-            signature: key.sign(&message(&digest)).to_vec().into(),
-        }));
-        let envelope = Envelope { content, signatures, digest: digest.to_vec().into() };
+        let signatures = Vec::from_iter(key.map(|key| signature(key, &digest)));
+        Self::of(&Envelope { content, signatures, digest: digest.to_vec().into() })
+    }
+
+    /// The same content, byte for byte, with the signature of `key` beside those that it has.
+    pub fn countersign(&self, key: &SigningKey) -> Result<Self, AppletError> {
+        let added = signature(key, &self.digest);
+        let mut signatures = self.signatures.clone();
+        signatures.retain(|other| other.public_key != added.public_key);
+        signatures.push(added);
+        Self::of(&Envelope { content: self.signed.clone(), signatures, digest: self.digest.to_vec().into() })
+    }
+
+    fn of(envelope: &Envelope) -> Result<Self, AppletError> {
         Self::open([MAGIC, &FORMAT.to_le_bytes(), &envelope.encode_to_vec()].concat().into())
     }
 
@@ -92,30 +111,42 @@ impl Applet {
         if envelope.digest != digest[..] {
             return Err(AppletError::Altered);
         }
-        let content = AppletContent::decode(envelope.content).map_err(|_| damaged("its content does not decode"))?;
+        let signed = envelope.content;
+        let content = AppletContent::decode(signed.clone()).map_err(|_| damaged("its content does not decode"))?;
         if content.version != 0 || !envelope.signatures.is_empty() {
             check_name(&content.name).map_err(AppletError::Damaged)?;
         }
-        Ok(Self { file, content, signatures: envelope.signatures, digest })
+        Ok(Self { file, content, signed, signatures: envelope.signatures, digest })
     }
 
     /// Checks that one of the `trusted` keys signed exactly this content.
     pub fn verify(&self, trusted: &[PublicKey]) -> Result<(), AppletError> {
+        self.vouched_by(trusted, 1).map(drop)
+    }
+
+    /// Checks that as many trusted keys as `trust` asks for signed exactly this content. Returns all that did.
+    pub fn vouchers(&self, trust: &Trust) -> Result<Vec<PublicKey>, AppletError> {
+        self.vouched_by(trust.keys(), trust.threshold())
+    }
+
+    fn vouched_by(&self, trusted: &[PublicKey], needed: usize) -> Result<Vec<PublicKey>, AppletError> {
         let message = message(&self.digest);
-        let mut error = if self.signatures.is_empty() {
-            AppletError::Unsigned
-        } else {
-            AppletError::Untrusted(self.signers().join(", "))
-        };
+        let (mut vouchers, mut altered) = (Vec::new(), false);
         for signature in &self.signatures {
-            if let Some(key) = trusted.iter().find(|key| key.as_bytes()[..] == signature.public_key) {
-                if key.signed(&message, &signature.signature) {
-                    return Ok(());
-                }
-                error = AppletError::Altered;
+            match trusted.iter().find(|key| key.as_bytes()[..] == signature.public_key) {
+                Some(key) if vouchers.contains(key) => {}
+                Some(key) if key.signed(&message, &signature.signature) => vouchers.push(*key),
+                Some(_) => altered = true,
+                None => {}
             }
         }
-        Err(error)
+        match vouchers.len() {
+            signed if signed >= needed => Ok(vouchers),
+            _ if altered => Err(AppletError::Altered),
+            _ if self.signatures.is_empty() => Err(AppletError::Unsigned),
+            0 => Err(AppletError::Untrusted(self.signers().join(", "))),
+            signed => Err(AppletError::TooFewSignatures { signed, needed }),
+        }
     }
 
     /// The file's exact bytes.
@@ -154,6 +185,13 @@ impl std::fmt::Display for AppletRef {
     }
 }
 
+fn signature(key: &SigningKey, digest: &Digest) -> Signature {
+    Signature {
+        public_key: key.public().as_bytes().to_vec().into(),
+        signature: key.sign(&message(digest)).to_vec().into(),
+    }
+}
+
 fn message(digest: &Digest) -> Vec<u8> {
     [DOMAIN, digest].concat()
 }
@@ -180,6 +218,20 @@ mod tests {
         assert_eq!(verify(Some(&b)), Ok(()));
         assert_eq!(verify(Some(&c)), Err(AppletError::Untrusted(c.public().to_string())));
         assert_eq!(verify(None), Err(AppletError::Unsigned));
+    }
+
+    #[test]
+    fn a_threshold_counts_each_trusted_key_once() {
+        let [a, b, c, stranger] = [(); 4].map(|()| SigningKey::generate().unwrap());
+        let trust = Trust::new(vec![a.public(), b.public(), c.public()], 2).unwrap();
+        let one = Applet::seal(&content(), Some(&a)).unwrap();
+        let twice = Applet { signatures: [&one.signatures[..], &one.signatures].concat(), ..one.clone() };
+        for short in [&one, &twice, &one.countersign(&a).unwrap(), &one.countersign(&stranger).unwrap()] {
+            assert_eq!(short.vouchers(&trust), Err(AppletError::TooFewSignatures { signed: 1, needed: 2 }));
+        }
+        let two = one.countersign(&c).unwrap();
+        assert_eq!((two.vouchers(&trust), two.digest()), (Ok(vec![a.public(), c.public()]), one.digest()));
+        assert!(Trust::new(vec![a.public(), a.public()], 2).is_err() && Trust::new(vec![a.public()], 0).is_err());
     }
 
     #[test]

@@ -9,6 +9,8 @@ use tonic::{
     transport::{Channel, Endpoint, Uri},
 };
 
+use crate::tls::ClientTls;
+
 /// How often an idle connection is tried, at both ends. gRPC does not do it unless asked.
 pub const KEEPALIVE_INTERVAL: Duration = Duration::from_secs(2);
 /// How long a connection may leave that unanswered before it counts as lost.
@@ -28,8 +30,7 @@ impl std::str::FromStr for BrokerUrl {
         let wrong = |why: &str| format!("`{}` {why}; write it as in http://127.0.0.1:7400", text.escape_debug());
         let uri: Uri = text.parse().map_err(|_| wrong("is not a URL"))?;
         match (uri.scheme_str(), uri.authority()) {
-            (Some("https"), _) => Err(wrong("asks for TLS, which this release does not have")),
-            (Some("http"), Some(authority)) if !authority.host().is_empty() && uri.path() == "/" => {
+            (Some("http" | "https"), Some(authority)) if !authority.host().is_empty() && uri.path() == "/" => {
                 let valid = authority.as_str() == authority.host() || authority.port_u16().is_some();
                 if valid { Ok(Self(uri)) } else { Err(wrong("has no valid port")) }
             }
@@ -45,28 +46,56 @@ impl fmt::Display for BrokerUrl {
 }
 
 impl BrokerUrl {
-    /// Refuses a URL to which the token would cross a network in the clear, unless that is `insecure`ly accepted.
-    pub fn check_private(&self, insecure: bool) -> Result<(), String> {
-        let host = self.0.host().unwrap_or_default().trim_matches(['[', ']']);
-        if insecure || host.eq_ignore_ascii_case("localhost") || host.parse().is_ok_and(|ip: IpAddr| ip.is_loopback()) {
-            return Ok(());
-        }
-        Err(format!(
-            "the token would go to {self} unencrypted; reach the broker through a tunnel on loopback, or pass --insecure"
-        ))
+    /// Its host, in lower case, and its port: what stays when a broker takes up TLS.
+    pub fn address(&self) -> String {
+        let port = self.0.port_u16().unwrap_or(if self.is_tls() { 443 } else { 80 });
+        format!("{}:{port}", self.0.host().unwrap_or_default().to_ascii_lowercase())
     }
 
-    /// Connects. The error is the root cause, in words.
-    pub async fn connect(&self, token: &str) -> Result<Connection, String> {
-        let mut bearer: MetadataValue<Ascii> =
-            format!("Bearer {token}").parse().map_err(|_| "the token is not printable ASCII".to_owned())?;
-        bearer.set_sensitive(true);
+    fn is_tls(&self) -> bool {
+        self.0.scheme_str() == Some("https")
+    }
+
+    fn host(&self) -> &str {
+        self.0.host().unwrap_or_default().trim_matches(['[', ']'])
+    }
+
+    /// Refuses a URL to which the token would cross a network in the clear, unless that is `insecure`ly accepted.
+    pub fn check_private(&self, insecure: bool) -> Result<(), String> {
+        let host = self.host();
+        let is_loopback =
+            host.eq_ignore_ascii_case("localhost") || host.parse().is_ok_and(|ip: IpAddr| ip.is_loopback());
+        if insecure || is_loopback || self.is_tls() {
+            return Ok(());
+        }
+        Err(format!("the token would go to {self} unencrypted; use https, or pass --insecure"))
+    }
+
+    /// The endpoint, with keepalive; and for an `https` URL, with `tls`.
+    pub fn endpoint(&self, tls: &ClientTls) -> Result<Endpoint, String> {
         let endpoint = Endpoint::from(self.0.clone())
             .connect_timeout(KEEPALIVE_TIMEOUT)
             .http2_keep_alive_interval(KEEPALIVE_INTERVAL)
             .keep_alive_timeout(KEEPALIVE_TIMEOUT)
             .keep_alive_while_idle(true);
-        let channel = endpoint.connect().await.map_err(|error| root_cause(&error))?;
+        if !self.is_tls() {
+            return Ok(endpoint);
+        }
+        let config = tls.config()?.domain_name(self.host()).timeout(KEEPALIVE_TIMEOUT);
+        endpoint.tls_config(config).map_err(|error| root_cause(&error))
+    }
+
+    /// Connects, trusting the system's certificates. The error is the root cause, in words.
+    pub async fn connect(&self, token: &str) -> Result<Connection, String> {
+        self.connect_with(token, &ClientTls::default()).await
+    }
+
+    /// Connects, with these certificates if the URL is `https`.
+    pub async fn connect_with(&self, token: &str, tls: &ClientTls) -> Result<Connection, String> {
+        let mut bearer: MetadataValue<Ascii> =
+            format!("Bearer {token}").parse().map_err(|_| "the token is not printable ASCII".to_owned())?;
+        bearer.set_sensitive(true);
+        let channel = self.endpoint(tls)?.connect().await.map_err(|error| root_cause(&error))?;
         Ok(InterceptedService::new(channel, Bearer(bearer)))
     }
 }
@@ -95,7 +124,8 @@ pub fn explain(status: &Status) -> String {
 
 fn root_cause(error: &(dyn Error + 'static)) -> String {
     let root = std::iter::successors(Some(error), |error| (*error).source()).last().unwrap_or(error).to_string();
-    root.split(" (os error").next().unwrap_or_default().to_lowercase()
+    crate::tls::advice(&root)
+        .map_or_else(|| root.split(" (os error").next().unwrap_or_default().to_lowercase(), str::to_owned)
 }
 
 #[cfg(test)]
@@ -103,17 +133,16 @@ mod tests {
     use super::*;
 
     #[test]
-    fn only_loopback_is_private() {
+    fn only_loopback_and_tls_are_private() {
         let private = |url: &str| url.parse::<BrokerUrl>().unwrap().check_private(false).is_ok();
         assert!(private("http://127.0.0.1:7400") && private("http://localhost:1/") && private("http://[::1]:7400"));
+        assert!(private("https://broker.example:7400"));
         assert!(!private("http://broker.example:7400") && !private("http://127.0.0.1.example"));
     }
 
     #[test]
     fn other_urls_are_refused() {
-        for url in
-            ["", "127.0.0.1:7400", "https://localhost:1", "http://localhost:99999", "http://localhost:1/x", "ftp://x"]
-        {
+        for url in ["", "127.0.0.1:7400", "http://localhost:99999", "http://localhost:1/x", "ftp://x"] {
             assert!(url.parse::<BrokerUrl>().is_err(), "{url}");
         }
     }

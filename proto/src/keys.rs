@@ -22,6 +22,40 @@ pub struct SigningKey(ed25519_dalek::SigningKey);
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub struct PublicKey(VerifyingKey);
 
+/// Whose applets are believed: those that enough of some keys have signed.
+#[derive(Debug, Clone, PartialEq, Eq)]
+pub struct Trust {
+    keys: Vec<PublicKey>,
+    threshold: usize,
+}
+
+impl Trust {
+    /// Asks for the signatures of `threshold` of the `keys`. A key that is listed twice counts once.
+    pub fn new(listed: Vec<PublicKey>, threshold: usize) -> Result<Self, String> {
+        let mut keys = Vec::new();
+        for key in listed {
+            keys.extend(Some(key).filter(|key| !keys.contains(key)));
+        }
+        match keys.len().min(crate::applet::MAX_SIGNATURES) {
+            0 => Err("with no key to trust, every applet is refused; list a .pub file".to_owned()),
+            most if !(1..=most).contains(&threshold) => Err(format!(
+                "a threshold of {threshold} cannot be met by these keys; choose one from 1 to {most}, or trust more keys"
+            )),
+            _ => Ok(Self { keys, threshold }),
+        }
+    }
+
+    /// The trusted keys.
+    pub fn keys(&self) -> &[PublicKey] {
+        &self.keys
+    }
+
+    /// How many of them must sign.
+    pub fn threshold(&self) -> usize {
+        self.threshold
+    }
+}
+
 impl SigningKey {
     /// A new key from the system's randomness.
     pub fn generate() -> Result<Self, KeyError> {
@@ -79,7 +113,8 @@ impl PublicKey {
         self.0.to_public_key_pem(LineEnding::LF).expect("32 bytes always encode")
     }
 
-    pub(crate) fn as_bytes(&self) -> &[u8; 32] {
+    /// Its 32 bytes.
+    pub fn as_bytes(&self) -> &[u8; 32] {
         self.0.as_bytes()
     }
 

@@ -2,17 +2,18 @@
 //!
 //! - [`v1`]: generated from `proto/rcode/v1`. Messages gain fields, so build them with `..Default::default()`.
 //! - [`Applet`]: an applet file, and the check of its signatures (module `applet`).
-//! - [`SigningKey`], [`PublicKey`]: publishers' keys (`keys`).
-//! - [`client`]: reaching a broker.
+//! - [`SigningKey`], [`PublicKey`], [`Trust`]: publishers' keys (`keys`).
+//! - [`client`]: reaching a broker. [`tls`]: the certificates of either end.
 //! - [`check_name`]: what applets, apps, environments and profiles may be called.
 #![forbid(unsafe_code)]
 
 mod applet;
 pub mod client;
 mod keys;
+pub mod tls;
 
 pub use applet::{Applet, AppletError, Digest, MAX_APPLET_BYTES};
-pub use keys::{KeyError, PublicKey, SigningKey};
+pub use keys::{KeyError, PublicKey, SigningKey, Trust};
 
 /// The package `rcode.v1`.
 #[allow(missing_docs, reason = "generated")]

@@ -88,7 +88,7 @@ impl Session {
             }
             Message::Ack(ack) => (ack.number, None),
             Message::Nack(nack) => (nack.number, Some(nack)),
-            Message::Offer(_) => return false,
+            _ => return false,
         };
         let Some(digest) = self.unanswered.take_if(|_| number == self.number) else { return false };
         // After an ACK too: should its peers move it to another applet, the two must not race in a tight loop.

@@ -47,7 +47,7 @@ fn sent(fleet: &mut Fleet) -> Vec<v1::Assignment> {
 }
 
 fn nack(number: u64, passing: bool) -> Message {
-    Message::Nack(v1::Nack { number, reason: "no".into(), passing })
+    Message::Nack(v1::Nack { number, reason: "no".into(), passing, needs_file: false })
 }
 
 #[test]
