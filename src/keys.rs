@@ -13,6 +13,23 @@ pub(crate) fn read<K>(path: &Path, parse: fn(&str) -> Result<K, KeyError>) -> Re
     parse(&pem).map_err(|error| FileError::new(path, error))
 }
 
+/// Reads public keys. A folder stands for every `*.pub` in it.
+pub(crate) fn read_trusted(paths: &[PathBuf]) -> Result<Vec<PublicKey>, FileError> {
+    let mut files = Vec::new();
+    for path in paths {
+        if !path.is_dir() {
+            files.push(path.clone());
+            continue;
+        }
+        let entries = path.read_dir().and_then(|entries| entries.map(|entry| Ok(entry?.path())).collect());
+        let mut entries: Vec<_> = entries.map_err(|error| FileError::io(path, "list", &error))?;
+        entries.retain(|entry| entry.extension().is_some_and(|extension| extension.eq_ignore_ascii_case("pub")));
+        entries.sort();
+        files.extend(entries);
+    }
+    files.iter().map(|file| read(file, PublicKey::from_pem)).collect()
+}
+
 /// Writes a new pair at `stem.key` and `stem.pub`, or nothing if either is there.
 pub(crate) fn generate(stem: &Path) -> anyhow::Result<(PathBuf, PathBuf, PublicKey)> {
     let (private, public) = (durable::with_suffix(stem, ".key"), durable::with_suffix(stem, ".pub"));

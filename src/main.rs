@@ -4,10 +4,12 @@ mod admin;
 mod commands;
 mod demo;
 mod keys;
+mod library;
 mod logging;
 mod payload;
 mod script;
 mod signals;
+mod signing;
 mod starter;
 mod terminal;
 

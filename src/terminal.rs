@@ -3,6 +3,7 @@
 use std::{
     fmt,
     io::{self, Write},
+    time::Duration,
 };
 
 use rcode_files::text::printable;
@@ -76,4 +77,27 @@ pub(crate) fn quoted(word: &std::path::Path) -> String {
     let word = word.to_string_lossy();
     let plain = word.chars().all(|c| c.is_ascii_alphanumeric() || "/._-+:@".contains(c));
     if plain { word.into_owned() } else { format!("'{}'", word.replace('\'', r"'\''")) }
+}
+
+/// A time of the broker's as RFC 3339, in UTC; none if it was not recorded.
+pub(crate) fn date(unix_ms: u64) -> Option<String> {
+    let time = std::time::SystemTime::UNIX_EPOCH.checked_add(Duration::from_millis(unix_ms)).filter(|_| unix_ms > 0)?;
+    let mut text = String::new();
+    fmt::write(&mut text, format_args!("{}", humantime::format_rfc3339_seconds(time))).ok().map(|()| text)
+}
+
+/// A span of milliseconds, to the second.
+pub(crate) fn span(ms: u64) -> String {
+    humantime::format_duration(Duration::from_millis(if ms < 1000 { ms } else { ms / 1000 * 1000 })).to_string()
+}
+
+/// Reads an argument such as `30s` as milliseconds.
+pub(crate) fn milliseconds(text: &str) -> Result<u64, &'static str> {
+    let time = humantime::parse_duration(text).ok().filter(|time| time.as_secs() <= 365 * 24 * 3600);
+    time.map(|time| time.as_micros().div_ceil(1000) as u64).ok_or("write a number and a unit, as in 30s, up to a year")
+}
+
+/// `text`, unless it is empty.
+pub(crate) fn filled(text: &str) -> Option<&str> {
+    Some(text).filter(|text| !text.is_empty())
 }

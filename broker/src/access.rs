@@ -1,68 +1,170 @@
-//! Bearer tokens: who may call what.
+//! Who may call what, and how often.
 
-use std::{path::Path, sync::Arc};
+use std::{
+    collections::HashMap,
+    sync::{Arc, Mutex},
+    time::{Duration, Instant},
+};
 
-use rcode_files::{FileError, durable, secret};
-use subtle::ConstantTimeEq;
 use tonic::{Request, Status, service::Interceptor};
 
-struct Tokens {
-    admin: String,
-    node: String,
+use crate::{
+    catalog::{
+        Act,
+        audit::Kind,
+        tokens::{self, Role},
+    },
+    hub::{Hub, lock},
+};
+
+const MAX_WHY_BYTES: usize = 1024;
+
+/// Allows a `rate` each second, and two seconds' worth at once.
+pub(crate) struct Pace {
+    /// When all that was allowed so far is paid for.
+    paid: Instant,
+    interval: Duration,
 }
 
-/// Lets through the calls whose token is good enough for one service.
+impl Pace {
+    const BURST: Duration = Duration::from_secs(2);
+
+    pub(crate) fn new(rate: u32, now: Instant) -> Self {
+        Self { paid: now, interval: Duration::from_secs(1) / rate.max(1) }
+    }
+
+    /// Allows one more, or says when it could.
+    pub(crate) fn take(&mut self, now: Instant) -> Result<(), Instant> {
+        let paid = self.paid.max(now) + self.interval;
+        if paid > now + Self::BURST {
+            return Err(paid - Self::BURST);
+        }
+        self.paid = paid;
+        Ok(())
+    }
+}
+
+/// Whose token a call has. The [`Gate`] puts it among the request's extensions.
+#[derive(Debug, Clone)]
+pub(crate) struct Caller {
+    pub(crate) who: String,
+    role: Role,
+    /// The hash of its secret.
+    pub(crate) secret: String,
+}
+
+impl Caller {
+    pub(crate) fn of<T>(request: &Request<T>) -> Result<&Self, Status> {
+        request.extensions().get().ok_or_else(|| Status::internal("this call has passed no gate"))
+    }
+
+    /// An admin may do all that others may.
+    pub(crate) fn require(&self, needed: &[Role]) -> Result<(), Status> {
+        if self.role == Role::Admin || needed.contains(&self.role) {
+            return Ok(());
+        }
+        Err(self.refusal(needed.iter().copied().find(|role| *role != Role::Sensor).unwrap_or(Role::Admin)))
+    }
+
+    fn refusal(&self, needed: Role) -> Status {
+        let (had, needed) = (self.role.name(), needed.name());
+        Status::permission_denied(format!(
+            "that is a {had} token, and this call takes {needed}.token from the broker's data folder"
+        ))
+    }
+
+    pub(crate) fn act(&self, why: &str) -> Result<Act, Status> {
+        if why.len() > MAX_WHY_BYTES {
+            return Err(Status::invalid_argument(format!(
+                "the reason is too long; the limit is {MAX_WHY_BYTES} bytes"
+            )));
+        }
+        Ok(Act { who: self.who.clone(), why: if why.is_empty() { "by hand" } else { why }.to_owned() })
+    }
+}
+
+impl Hub {
+    /// Puts a refused `call` in the audit log.
+    pub(crate) fn refused(&self, who: &str, call: &str, environment: &str, status: &Status) {
+        let why = status.message()[..status.message().floor_char_boundary(MAX_WHY_BYTES)].to_owned();
+        let environment = Some(environment).filter(|name| rcode_proto::check_name(name).is_ok()).unwrap_or_default();
+        self.note(Act { who: who.to_owned(), why }.entry(Kind::Refusal, environment, format!("{call} is refused")));
+    }
+}
+
+/// Lets through the calls whose token is valid, and has one of the roles that a service is for.
 #[derive(Clone)]
 pub(crate) struct Gate {
-    tokens: Arc<Tokens>,
-    admits_nodes: bool,
+    hub: Arc<Hub>,
+    roles: &'static [Role],
+    /// Calls each second for each token.
+    rate: Option<u32>,
+    paces: Arc<Mutex<HashMap<String, Pace>>>,
 }
 
 impl Gate {
-    /// The gate for operators. Tokens that the data folder lacks are made.
-    pub(crate) fn open(data: &Path) -> Result<Self, FileError> {
-        let token = |name: &str| {
-            let path = data.join(name);
-            if !path.exists() {
-                let new = secret::generate().map_err(|error| FileError::io(&path, "make", &error))?;
-                durable::replace(&path, new.as_bytes(), durable::PRIVATE)?;
-            }
-            secret::read_token(&path)
-        };
-        let tokens = Tokens { admin: token("admin.token")?, node: token("node.token")? };
-        if tokens.admin == tokens.node {
-            return Err(FileError::new(
-                &data.join("node.token"),
-                "it is the same as admin.token; delete it to get a new one",
-            ));
-        }
-        Ok(Self { tokens: tokens.into(), admits_nodes: false })
+    pub(crate) fn new(hub: Arc<Hub>, roles: &'static [Role], rate: Option<u32>) -> Self {
+        Self { hub, roles, rate, paces: Arc::default() }
     }
 
-    pub(crate) fn for_nodes(&self) -> Self {
-        Self { admits_nodes: true, ..self.clone() }
+    /// Names the caller in `who` as far as it gets.
+    fn admit(&self, request: &Request<()>, who: &mut String) -> Result<Caller, Status> {
+        let from = request.remote_addr().map(|address| format!(" from {}", address.ip())).unwrap_or_default();
+        *who = format!("a stranger{from}");
+        let header = request.metadata().get("authorization").and_then(|value| value.to_str().ok());
+        let bearer =
+            header.and_then(|header| header.split_once(' ')).filter(|(it, _)| it.eq_ignore_ascii_case("bearer"));
+        let (_, secret) = bearer
+            .ok_or_else(|| Status::unauthenticated("this call needs a token, as `authorization: Bearer TOKEN`"))?;
+        // Looking up a hash tells nothing of a secret by how long it takes.
+        let (secret, state) = (tokens::hash(secret.trim()), self.hub.state.read());
+        let known = state.secrets.get(&secret).and_then(|known| Some((known, Role::parse(&known.token.role)?)));
+        let (known, role) = known.ok_or_else(|| {
+            Status::unauthenticated(
+                "the broker does not know that token; its data folder has admin.token and node.token",
+            )
+        })?;
+        let name = &known.token.name;
+        *who = format!("{name}{from}");
+        if !known.is_valid() {
+            return Err(Status::unauthenticated(format!(
+                "that secret of token {name} was rotated or revoked; get the new one"
+            )));
+        }
+        let caller = Caller { who: who.clone(), role, secret };
+        caller
+            .require(self.roles)
+            .map_err(|_| caller.refusal(if role == Role::Node { Role::Admin } else { Role::Node }))?;
+        let Some(rate) = self.rate else { return Ok(caller) };
+        let (mut paces, now) = (lock(&self.paces), Instant::now());
+        paces.retain(|_, pace| pace.paid > now);
+        if paces.entry(name.clone()).or_insert_with(|| Pace::new(rate, now)).take(now).is_err() {
+            let advice = "slow down, or raise the broker's --rate";
+            return Err(Status::resource_exhausted(format!("token {name} is past {rate} calls a second; {advice}")));
+        }
+        Ok(caller)
     }
 }
 
 impl Interceptor for Gate {
-    fn call(&mut self, request: Request<()>) -> Result<Request<()>, Status> {
-        let header = request.metadata().get("authorization").and_then(|value| value.to_str().ok());
-        let Some((_, token)) = header
-            .and_then(|header| header.split_once(' '))
-            .filter(|(scheme, _)| scheme.eq_ignore_ascii_case("bearer"))
-        else {
-            return Err(Status::unauthenticated("this call needs a token, as `authorization: Bearer TOKEN`"));
-        };
-        let is = |expected: &str| bool::from(token.trim().as_bytes().ct_eq(expected.as_bytes()));
-        match (is(&self.tokens.admin), is(&self.tokens.node)) {
-            (true, _) => Ok(request),
-            (_, true) if self.admits_nodes => Ok(request),
-            (_, true) => Err(Status::permission_denied(
-                "that is the node token, and this call takes admin.token from the broker's data folder",
-            )),
-            _ => Err(Status::unauthenticated(
-                "the broker does not know that token; its data folder has admin.token and node.token",
-            )),
-        }
+    fn call(&mut self, mut request: Request<()>) -> Result<Request<()>, Status> {
+        let mut who = String::new();
+        let caller =
+            self.admit(&request, &mut who).inspect_err(|status| self.hub.refused(&who, "a call", "", status))?;
+        request.extensions_mut().insert(caller);
+        Ok(request)
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_pace_allows_a_burst_and_then_its_rate() {
+        let now = Instant::now();
+        let mut pace = Pace::new(10, now);
+        let mut allowed = |at| (0..100).filter(|_| pace.take(now + Duration::from_millis(at)).is_ok()).count();
+        assert_eq!([0, 50, 100, 1100, 60_000].map(&mut allowed), [20, 0, 1, 10, 20]);
     }
 }

@@ -1,131 +1,338 @@
 //! The broker's shared state, and the thin shell that gives the fleet its clock and its streams.
+//!
+//! Locks are taken in this order: the catalog, the mirror, the selectors, the live state.
 
 use std::{
-    collections::HashMap,
+    collections::{BTreeMap, HashMap},
     sync::{Arc, Mutex, MutexGuard, PoisonError},
-    time::Instant,
+    time::{Duration, Instant},
 };
 
-use rcode_proto::v1;
+use rcode_proto::{Trust, v1};
 use tokio::sync::{Notify, watch};
 use tonic::Status;
 
 use crate::{
-    catalog::Catalog,
+    catalog::{Act, Catalog, Mirror, Touched},
+    census::{Census, Sighting},
+    clock::Moment,
     fleet::{Fleet, Output, SessionId},
+    notes::Notes,
 };
+
+/// Assignments and refusals reach the audit log this much later, so that none competes with the swap itself.
+const NOTE_DELAY: Duration = Duration::from_millis(250);
+const RETRY: Duration = Duration::from_secs(1);
 
 /// Only the newest assignment matters, so a slow node costs one slot and holds nobody up.
 pub(crate) type Outbox = watch::Receiver<Option<v1::Assignment>>;
 
-pub(crate) struct Hub {
-    /// Held across writes to the disk, so only on blocking threads.
-    catalog: Mutex<Catalog>,
-    live: Mutex<Live>,
-    /// Wakes those who wait for the fleet to change.
-    pub(crate) changed: Notify,
-    tick_moved: Notify,
-    pub(crate) stopping: watch::Sender<bool>,
+#[derive(Debug, Clone, Copy, PartialEq)]
+pub(crate) enum Health {
+    Serving,
+    /// It has lost the shared store, so its nodes are better off at another broker.
+    CutOff,
+    Stopping,
 }
 
-#[derive(Default)]
-struct Live {
-    fleet: Fleet,
+/// What a problem is about. Each is logged once, and shows in status for as long as it lasts.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
+pub(crate) enum Topic {
+    Policies,
+    Store,
+    Audit,
+    Decisions,
+    Reload,
+    #[cfg(feature = "etcd")]
+    Etcd,
+}
+
+/// A broker that shares the store.
+#[derive(Debug, Clone)]
+pub(crate) struct Peer {
+    pub(crate) name: Arc<str>,
+    /// Its sightings take account of the store up to this revision.
+    pub(crate) revision: u64,
+    /// The lowest of all decides.
+    pub(crate) seniority: i64,
+}
+
+pub(crate) struct Live {
+    pub(crate) fleet: Fleet,
+    pub(crate) census: Census,
+    /// By process; this one is 0, unless it has yet to join or is cut off.
+    pub(crate) peers: BTreeMap<u64, Peer>,
+    /// The fleet's targets take account of the store up to this revision.
+    pub(crate) revision: u64,
+    /// What the other brokers have yet to be told, if there may be any: a stream's sighting, and whether it has ended.
+    pub(crate) unshared: Option<BTreeMap<SessionId, (Option<Arc<Sighting>>, bool)>>,
+    pub(crate) notes: Notes,
+    pub(crate) problems: BTreeMap<Topic, Vec<String>>,
     outboxes: HashMap<SessionId, watch::Sender<Option<v1::Assignment>>>,
 }
 
-fn lock<T>(mutex: &Mutex<T>) -> MutexGuard<'_, T> {
+impl Live {
+    /// Whether this broker is the one that decides on profiles and trials.
+    pub(crate) fn decides(&self) -> bool {
+        self.peers.iter().min_by_key(|(_, peer)| peer.seniority).is_some_and(|(process, _)| *process == 0)
+    }
+}
+
+pub(crate) struct Hub {
+    pub(crate) name: Arc<str>,
+    /// Held across calls to the store, so only on blocking threads.
+    catalog: Mutex<Catalog>,
+    pub(crate) state: Mirror,
+    live: Mutex<Live>,
+    pub(crate) health: watch::Sender<Health>,
+    /// Wakes those who wait for the fleet to change.
+    pub(crate) changed: Notify,
+    /// Each of these has one listener: the store has news, a decision may be due, there is something to share.
+    pub(crate) has_news: Arc<Notify>,
+    pub(crate) rethink: Notify,
+    pub(crate) share: Notify,
+    has_notes: Notify,
+    tick_moved: Notify,
+    /// Changes with any token.
+    pub(crate) secrets: watch::Sender<()>,
+}
+
+pub(crate) fn lock<T>(mutex: &Mutex<T>) -> MutexGuard<'_, T> {
     mutex.lock().unwrap_or_else(PoisonError::into_inner)
 }
 
 impl Hub {
-    pub(crate) fn new(mut catalog: Catalog) -> Self {
-        let mut live = Live::default();
-        live.fleet.set_targets(catalog.targets(), Instant::now());
-        let (changed, tick_moved, stopping) = Default::default();
-        Self { catalog: catalog.into(), live: live.into(), changed, tick_moved, stopping }
+    /// `has_news` is the store's. If that `is_shared`, the hub waits to be told of its peers.
+    pub(crate) fn new(name: Arc<str>, catalog: Catalog, has_news: Arc<Notify>, is_shared: bool) -> Self {
+        let alone = (0, Peer { name: Arc::clone(&name), revision: 0, seniority: 0 });
+        let live = Live {
+            fleet: Fleet::default(),
+            census: Census::default(),
+            peers: Some(alone).filter(|_| !is_shared).into_iter().collect(),
+            revision: 0,
+            unshared: is_shared.then(BTreeMap::new),
+            notes: Notes::default(),
+            problems: BTreeMap::new(),
+            outboxes: HashMap::new(),
+        };
+        let (changed, rethink, share, has_notes, tick_moved, secrets) = Default::default();
+        let (state, health) = (catalog.state(), watch::Sender::new(Health::Serving));
+        let (catalog, live) = (catalog.into(), live.into());
+        let hub = Self {
+            name,
+            catalog,
+            state,
+            live,
+            health,
+            changed,
+            has_news,
+            rethink,
+            share,
+            has_notes,
+            tick_moved,
+            secrets,
+        };
+        hub.follow(&mut lock(&hub.catalog));
+        hub
     }
 
-    /// Runs `work` on a thread that may block. If it says that it changed the catalog, the fleet hears of that before
-    /// any other change is made.
+    /// The broker itself, acting for this reason.
+    pub(crate) fn act(&self, why: impl Into<String>) -> Act {
+        Act { who: format!("broker {}", self.name), why: why.into() }
+    }
+
+    /// Runs `work` on a thread that may block. The fleet hears of what it changed before any other change is made.
     pub(crate) async fn with_catalog<T: Send + 'static>(
         self: &Arc<Self>,
-        work: impl FnOnce(&mut Catalog) -> Result<(T, bool), Status> + Send + 'static,
+        work: impl FnOnce(&mut Catalog) -> Result<T, Status> + Send + 'static,
     ) -> Result<T, Status> {
         let hub = Arc::clone(self);
         let job = tokio::task::spawn_blocking(move || {
             let mut catalog = lock(&hub.catalog);
-            let (outcome, changed) = work(&mut catalog)?;
-            if changed {
-                let targets = catalog.targets();
-                hub.drive(|live, now| live.fleet.set_targets(targets, now));
+            // Asked only now, so that calls do not queue up to find it out one by one.
+            if *hub.health.borrow() == Health::CutOff {
+                return Err(Health::CutOff.refusal());
             }
-            Ok(outcome)
+            let outcome = work(&mut catalog);
+            hub.follow(&mut catalog);
+            outcome
         });
         job.await.map_err(|_| Status::internal("the broker failed; see its log"))?
     }
 
-    pub(crate) fn read<T>(&self, look: impl FnOnce(&Fleet) -> T) -> T {
-        look(&lock(&self.live).fleet)
+    /// A revocation must not depend on the store, so this goes round the check of [`Self::with_catalog`].
+    pub(crate) async fn set_trust(self: &Arc<Self>, trust: Trust) {
+        let hub = Arc::clone(self);
+        let job = tokio::task::spawn_blocking(move || {
+            let mut catalog = lock(&hub.catalog);
+            catalog.set_trust(trust, &hub.act("it was told to reload")).into_iter().for_each(|entry| hub.note(entry));
+            hub.follow(&mut catalog);
+        });
+        let _ = job.await;
+    }
+
+    /// Passes on what has changed in the catalog.
+    fn follow(&self, catalog: &mut Catalog) {
+        let Touched { targets, readings, secrets } = std::mem::take(&mut catalog.touched);
+        if secrets {
+            self.secrets.send_replace(());
+        }
+        if targets || readings {
+            self.rethink.notify_one();
+        }
+        let targets = targets.then(|| catalog.targets()).transpose();
+        self.set_problem(
+            Topic::Store,
+            targets.as_ref().err().map(|it| format!("nodes are not up to date: {}", it.message())),
+        );
+        let Ok(targets) = targets else {
+            catalog.touched.targets = true;
+            return;
+        };
+        if targets.is_some() || self.live().revision != catalog.revision() {
+            self.drive(|live, now| {
+                targets.into_iter().for_each(|targets| live.fleet.set_targets(targets, now.instant));
+                live.revision = catalog.revision();
+            });
+        }
+    }
+
+    /// For reading, and for changes that the fleet and those who wait need not hear of.
+    pub(crate) fn live(&self) -> MutexGuard<'_, Live> {
+        lock(&self.live)
+    }
+
+    pub(crate) fn set_problem(&self, topic: Topic, problems: impl IntoIterator<Item = String>) {
+        let problems: Vec<_> = problems.into_iter().collect();
+        let old = self.live().problems.insert(topic, problems.clone()).unwrap_or_default();
+        problems.iter().filter(|problem| !old.contains(problem)).for_each(|problem| tracing::error!("{problem}"));
+    }
+
+    pub(crate) fn note(&self, entry: v1::AuditEntry) {
+        self.live().notes.add(entry);
+        self.has_notes.notify_one();
     }
 
     pub(crate) fn connect(&self, offer: v1::Offer) -> Result<(SessionId, Outbox), Status> {
         self.drive(|live, now| {
-            if *self.stopping.borrow() {
-                return Err(Status::unavailable("the broker is stopping"));
-            }
-            let id = live.fleet.connect(offer, now).map_err(Status::invalid_argument)?;
+            self.health.borrow().check()?;
+            let id = live.fleet.connect(offer, now)?;
             let (sender, outbox) = watch::channel(None);
             live.outboxes.insert(id, sender);
             Ok((id, outbox))
         })
     }
 
-    pub(crate) fn receive(&self, id: SessionId, message: v1::node_message::Message) {
-        self.drive(|live, now| live.fleet.receive(id, message, now));
+    /// Unless it is to serve, this ends every stream and wait. A stop is final.
+    pub(crate) fn set_health(&self, next: Health) {
+        let moves = |health: &mut Health| *health != Health::Stopping && std::mem::replace(health, next) != next;
+        if self.health.send_if_modified(moves) && next != Health::Serving {
+            self.drive(|live, _| live.outboxes.clear());
+        }
     }
 
-    pub(crate) fn disconnect(&self, id: SessionId) {
-        self.drive(|live, now| {
-            live.outboxes.remove(&id);
-            live.fleet.disconnect(id, now);
-        });
-    }
-
-    /// Ends every stream and wait: a graceful shutdown waits for them.
-    pub(crate) fn stop(&self) {
-        self.stopping.send_replace(true);
-        self.drive(|live, _| live.outboxes.clear());
-    }
-
-    /// Gives the fleet its ticks, for ever.
+    /// Gives the fleet and the census their ticks, for ever.
     pub(crate) async fn keep_time(&self) {
         loop {
-            match self.read(Fleet::next_tick) {
+            let next = next_tick(&self.live());
+            match next {
                 Some(at) => drop(tokio::time::timeout_at(at.into(), self.tick_moved.notified()).await),
                 None => self.tick_moved.notified().await,
             }
-            self.drive(|live, now| live.fleet.tick(now));
+            self.drive(|live, now| (live.fleet.tick(now.instant), live.census.tick(now.instant)));
         }
     }
 
-    fn drive<T>(&self, step: impl FnOnce(&mut Live, Instant) -> T) -> T {
-        let mut live = lock(&self.live);
-        let tick = live.fleet.next_tick();
-        let outcome = step(&mut live, Instant::now());
-        for output in live.fleet.take_outputs() {
-            match output {
-                Output::Assign(id, assignment) => {
-                    drop(live.outboxes.get(&id).map(|outbox| outbox.send_replace(Some(assignment))))
-                }
-                Output::Close(id) => drop(live.outboxes.remove(&id)),
+    /// Takes in other brokers' changes, and tries again what a failure of the store has left undone, for ever.
+    pub(crate) async fn follow_store(self: &Arc<Self>) {
+        loop {
+            let _ = tokio::time::timeout(RETRY, self.has_news.notified()).await;
+            let _ = self.with_catalog(|catalog| catalog.catch_up(false)).await;
+        }
+    }
+
+    /// Writes the notes to the audit log as they come, for ever.
+    pub(crate) async fn keep_log(self: &Arc<Self>) {
+        loop {
+            self.has_notes.notified().await;
+            tokio::time::sleep(NOTE_DELAY).await;
+            if !self.write_notes().await {
+                tokio::time::sleep(RETRY).await;
+                self.has_notes.notify_one();
             }
         }
-        if live.fleet.next_tick() != tick {
+    }
+
+    /// Returns whether all are written.
+    pub(crate) async fn write_notes(self: &Arc<Self>) -> bool {
+        let hub = Arc::clone(self);
+        let write = move |catalog: &mut Catalog| {
+            let mut entries = hub.live().notes.take(&hub.name);
+            catalog.record(&mut entries).inspect_err(|_| hub.live().notes.restore(entries))
+        };
+        let failure = self.with_catalog(write).await.err();
+        self.set_problem(Topic::Audit, failure.iter().map(|it| format!("audit entries are waiting: {}", it.message())));
+        failure.is_none()
+    }
+
+    pub(crate) fn drive<T>(&self, step: impl FnOnce(&mut Live, Moment) -> T) -> T {
+        let (mut guard, now) = (self.live(), Moment::now());
+        let live = &mut *guard;
+        let tick = next_tick(live);
+        let outcome = step(live, now);
+        let outputs = live.fleet.take_outputs();
+        // First what nodes wait for.
+        let (assignments, rest): (Vec<_>, Vec<_>) =
+            outputs.into_iter().partition(|it| matches!(it, Output::Assign(..)));
+        assignments.into_iter().chain(rest).for_each(|output| self.carry_out(live, output, now.instant));
+        if next_tick(live) != tick {
             self.tick_moved.notify_one();
         }
-        drop(live);
+        if !live.notes.is_empty() {
+            self.has_notes.notify_one();
+        }
+        drop(guard);
+        self.share.notify_one();
         self.changed.notify_waiters();
         outcome
+    }
+
+    fn carry_out(&self, live: &mut Live, output: Output, now: Instant) {
+        let (id, sighting, has_ended) = match output {
+            Output::Assign(id, assignment) => {
+                return drop(live.outboxes.get(&id).map(|outbox| outbox.send_replace(Some(assignment))));
+            }
+            Output::Note(delivery) => return live.notes.deliver(delivery, &self.name),
+            Output::Changed(id) => (id, live.fleet.sighting(id).map(Arc::new), false),
+            Output::Ended(id, last) => (id, last.map(Arc::from), true),
+        };
+        sighting.iter().for_each(|seen| live.census.see((0, id.0), &self.name, Arc::clone(seen)));
+        if has_ended {
+            live.outboxes.remove(&id);
+            live.census.lose((0, id.0), now);
+        }
+        if let Some(unshared) = &mut live.unshared {
+            let (last, ended) = unshared.entry(id).or_default();
+            (*last, *ended) = (sighting.or(last.take()), *ended || has_ended);
+        }
+    }
+}
+
+fn next_tick(live: &Live) -> Option<Instant> {
+    live.fleet.next_tick().into_iter().chain(live.census.next_tick()).min()
+}
+
+impl Health {
+    pub(crate) fn check(self) -> Result<(), Status> {
+        if self == Self::Serving { Ok(()) } else { Err(self.refusal()) }
+    }
+
+    fn refusal(self) -> Status {
+        Status::unavailable(match self {
+            Self::CutOff => {
+                "this broker is cut off from etcd; use another, or see that a majority of etcd's members runs"
+            }
+            _ => "the broker is stopping",
+        })
     }
 }

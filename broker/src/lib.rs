@@ -1,22 +1,36 @@
 //! The broker: it keeps the applet library, and gives each node the applet that suits its environment now.
 //!
-//! - `policy` reads one policy; `folder` decides what a scan of the policy folder changes; `watch` says when to scan.
-//! - `store` keeps applets, pins and the last good policies in sled.
-//! - `catalog` joins them into each environment's list of candidates.
-//! - `fleet` is the negotiation with every node, as a state machine.
-//! - `hub` holds all that for the gRPC `service`, behind the tokens of `access`; `server` starts and stops it.
+//! State machines and sums, which have no sockets and no clock:
+//! - `policy` reads policies and their conditions; `selection` chooses a profile from readings; `trial` judges a trial.
+//! - `fleet` is the negotiation with this broker's nodes; `census` knows every broker's, and adds up their reports.
+//!
+//! What is kept:
+//! - `store` is sled or etcd. `catalog` makes every change to it, with its audit entries; `notes` are entries that wait.
+//!
+//! The shells around them:
+//! - `hub` holds all that. `pilot` acts on readings and trials, and `sharing` joins other brokers through etcd.
+//! - `service` is the gRPC methods, behind `access` and `listener`. `server` starts and stops it all, as `options` say.
 #![forbid(unsafe_code)]
 
 mod access;
 mod catalog;
+mod census;
+mod clock;
 mod fleet;
-mod folder;
 mod hub;
+mod listener;
+mod notes;
+mod options;
+mod pilot;
 mod policy;
+mod selection;
 mod server;
 mod service;
+#[cfg_attr(not(feature = "etcd"), path = "sharing/absent.rs")]
+mod sharing;
 mod store;
-mod watch;
+mod trial;
 
+pub use options::{Etcd, Options};
 pub use policy::check_policy;
-pub use server::{Broker, Options, StartError};
+pub use server::{Broker, Reloader, StartError};

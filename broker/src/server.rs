@@ -1,8 +1,7 @@
-//! Starting and stopping a broker.
+//! Starting, reloading and stopping a broker.
 
 use std::{
     collections::BTreeSet,
-    io,
     net::SocketAddr,
     path::{Path, PathBuf},
     sync::Arc,
@@ -11,55 +10,42 @@ use std::{
 
 use rcode_files::{FileError, durable};
 use rcode_proto::{
-    MAX_MESSAGE_BYTES, PublicKey,
+    DESCRIPTORS, MAX_MESSAGE_BYTES, PublicKey, Trust,
     client::{KEEPALIVE_INTERVAL, KEEPALIVE_TIMEOUT},
-    v1::{admin_server::AdminServer, negotiation_server::NegotiationServer},
+    tls::ServerTls,
+    v1::{admin_server, negotiation_server},
 };
-use tokio::net::{TcpListener, TcpSocket};
+use tokio::{
+    net::TcpListener,
+    sync::{Notify, watch},
+};
+use tokio_rustls::rustls::ServerConfig;
 use tonic::{
     service::interceptor::InterceptedService,
-    transport::{Server, server::TcpIncoming},
+    transport::{Server, server::Router},
 };
+use tonic_health::{ServingStatus, server::HealthReporter};
 
 use crate::{
+    Options,
     access::Gate,
-    catalog::Catalog,
-    folder::{self, Policies},
-    hub::Hub,
+    catalog::{Act, Catalog, migration, tokens::Role},
+    hub::{Health, Hub, Topic},
+    listener,
+    options::{ID, STORE},
+    policy::{folder, watch::Watcher},
     service::Service,
-    store::Store,
-    watch::Watcher,
+    sharing::{self, Peers},
+    store::{Store, embedded::Embedded},
 };
 
-/// Connections that may wait to be accepted: after a restart, a whole fleet comes at once.
-const BACKLOG: u32 = 4096;
 /// The largest offer or status from a node.
 const MAX_NODE_MESSAGE_BYTES: usize = 16 << 20;
+/// Calls under way on one connection. More wait at the client.
+const MAX_STREAMS: u32 = 128;
 /// How long calls under way get to finish once the broker is asked to stop.
 const DRAIN: Duration = Duration::from_millis(500);
-
-/// How to run a broker.
-#[derive(Debug, Clone)]
-#[non_exhaustive]
-pub struct Options {
-    /// The address for gRPC. Port 0 takes a free one.
-    pub listen: SocketAddr,
-    /// The folder for the store and the tokens.
-    pub data: PathBuf,
-    /// The folder of policies.
-    pub policies: PathBuf,
-    /// The keys whose applets may be published.
-    pub trusted: Vec<PublicKey>,
-    /// Allows an address beyond loopback, where tokens cross the network in the clear.
-    pub insecure: bool,
-}
-
-impl Options {
-    /// Options with only what is required.
-    pub fn new(listen: SocketAddr, data: PathBuf, policies: PathBuf, trusted: Vec<PublicKey>) -> Self {
-        Self { listen, data, policies, trusted, insecure: false }
-    }
-}
+const SAVED: &str = "it was saved in the policy folder";
 
 /// Why a broker did not start, or stopped by itself.
 #[derive(Debug, thiserror::Error)]
@@ -72,50 +58,70 @@ impl From<FileError> for StartError {
     }
 }
 
+type Tls = (ServerTls, watch::Sender<Arc<ServerConfig>>);
+
 /// A broker that has its port, its store and its policies, and is ready to serve.
 pub struct Broker {
     listener: TcpListener,
     address: SocketAddr,
-    hub: Arc<Hub>,
-    gate: Gate,
+    reloader: Reloader,
+    rate: u32,
+    data: PathBuf,
     policies: PathBuf,
     watcher: Watcher,
+    peers: Option<Peers>,
+}
+
+/// Gives a running broker other keys, and has it read its certificates again.
+#[derive(Clone)]
+pub struct Reloader {
+    hub: Arc<Hub>,
+    threshold: usize,
+    tls: Option<Tls>,
 }
 
 impl Broker {
-    /// Checks all that can be checked before anything is written, then opens the data folder. It blocks, and must be
-    /// called within a tokio runtime.
+    /// Checks all that can be checked before anything is written, then opens the store. It blocks, and must be called
+    /// within a tokio runtime; for etcd, one with several threads.
     pub fn start(options: Options) -> Result<Self, StartError> {
-        let Options { listen, data, policies, trusted, insecure } = options;
-        if !listen.ip().is_loopback() && !insecure {
+        let Options { listen, data, policies, threshold, rate, .. } = options.clone();
+        if !listen.ip().is_loopback() && !options.insecure && options.tls.is_none() {
             return Err(StartError(format!(
-                "on {listen}, tokens would cross the network unencrypted; listen on 127.0.0.1 behind a tunnel, or pass --insecure"
+                "on {listen}, tokens would cross the network unencrypted; pass --tls-cert and --tls-key, or --insecure"
             )));
         }
+        let trust = Trust::new(options.trusted.clone(), threshold).map_err(StartError)?;
+        let tls = options.tls.clone().map(|files| files.config().map(|it| (files, watch::Sender::new(it.into()))));
+        let tls = tls.transpose().map_err(StartError)?;
         let watcher = Watcher::new(&policies);
-        let scan = folder::scan(&policies)?;
-        let store_folder = data.join("store");
+        let scan = Ok(folder::scan(&policies)?);
         // A broker with a past starts whatever the folder holds, since other environments depend on it.
-        if !store_folder.exists() {
-            let fresh = Policies::default().updated(&policies, Ok(scan.clone()), &BTreeSet::new());
+        if ![STORE, ID].iter().any(|name| data.join(name).exists()) {
+            let fresh = folder::review(&policies, &scan, &BTreeSet::new(), (&Default::default(), &Default::default()));
             fresh.problems.into_iter().next().map_or(Ok(()), |problem| Err(StartError(problem)))?;
         }
-        let (listener, address) = bind(listen).map_err(|error| {
+        let (listener, address) = listener::bind(listen).map_err(|error| {
             StartError(format!("cannot listen on {listen}: {}; choose another --listen", rcode_files::describe(&error)))
         })?;
-        durable::create_folder(&data)?;
-        let in_store = |error| FileError::new(&data, error);
-        let mut catalog =
-            Store::open(&store_folder).and_then(|store| Catalog::open(store, trusted)).map_err(in_store)?;
-        let gate = Gate::open(&data)?;
-        catalog.set_policies(catalog.policies().updated(&policies, Ok(scan), &BTreeSet::new())).map_err(in_store)?;
-        if catalog.policies().files.is_empty() {
-            tracing::warn!(
-                "{} has no policy yet; no node gets an applet until a *.toml is saved there",
-                policies.display()
-            );
+        let name: Arc<str> = options.name.clone().unwrap_or_else(|| default_name(address)).into();
+        let (has_news, act) =
+            (Arc::new(Notify::new()), |why: &str| Act { who: format!("broker {name}"), why: why.to_owned() });
+        let open = || {
+            let (store, home, peers) = open_store(&options, &has_news)?;
+            let mut catalog = Catalog::open(store, trust, home, options.audit_entries.max(1))
+                .map_err(|status| FileError::new(&data, status.message()))?;
+            catalog.adopt_token_files(&data, &act("its file was new, or out of date, at a start"))?;
+            let problems = catalog.take_policies(&policies, &scan, &BTreeSet::new(), &act(SAVED));
+            let hub = Arc::new(Hub::new(Arc::clone(&name), catalog, Arc::clone(&has_news), options.etcd.is_some()));
+            hub.set_problem(Topic::Policies, problems);
+            Ok::<_, StartError>((hub, peers))
+        };
+        let (hub, peers) = if options.etcd.is_some() { tokio::task::block_in_place(open) } else { open() }?;
+        if hub.state.read().environments.is_empty() {
+            let folder = policies.display();
+            tracing::warn!("{folder} has no policy yet; no node gets an applet until a *.toml is saved there");
         }
-        Ok(Self { listener, address, hub: Hub::new(catalog).into(), gate, policies, watcher })
+        Ok(Self { reloader: Reloader { hub, threshold, tls }, listener, address, rate, data, policies, watcher, peers })
     }
 
     /// The address that it listens on.
@@ -123,59 +129,153 @@ impl Broker {
         self.address
     }
 
+    /// What reloads it while it serves.
+    pub fn reloader(&self) -> Reloader {
+        self.reloader.clone()
+    }
+
     /// Serves until `stop` completes, then ends all streams and returns.
     pub async fn serve(self, stop: impl Future<Output = ()>) -> Result<(), StartError> {
-        let Self { listener, hub, gate, policies, watcher, .. } = self;
-        let service = Service { hub: Arc::clone(&hub), policies: watcher.freshness() };
-        let nodes = NegotiationServer::new(service.clone()).max_decoding_message_size(MAX_NODE_MESSAGE_BYTES);
-        let admin = AdminServer::new(service).max_decoding_message_size(MAX_MESSAGE_BYTES);
-        let (_reporter, health) = tonic_health::server::health_reporter();
-        let mut stopping = hub.stopping.subscribe();
-        let server = Server::builder()
-            .http2_keepalive_interval(Some(KEEPALIVE_INTERVAL))
-            .http2_keepalive_timeout(Some(KEEPALIVE_TIMEOUT))
-            .add_service(health)
-            .add_service(InterceptedService::new(nodes, gate.for_nodes()))
-            .add_service(InterceptedService::new(admin, gate))
-            // With a listener of our own, the builder's nodelay is ignored.
-            .serve_with_incoming_shutdown(TcpIncoming::from(listener).with_nodelay(Some(true)), async move {
-                let _ = stopping.wait_for(|stopping| *stopping).await;
-            });
+        let Reloader { hub, tls, .. } = &self.reloader;
+        let service = Arc::new(Service::new(Arc::clone(hub), self.watcher.freshness(), self.data));
+        let (router, reporter) = route(hub, &service, self.rate)?;
+        let mut health = hub.health.subscribe();
+        let stopping = async move { drop(health.wait_for(|health| *health == Health::Stopping).await) };
+        let server = async {
+            match tls {
+                Some((_, config)) => {
+                    router
+                        .serve_with_incoming_shutdown(listener::secure(self.listener, config.subscribe()), stopping)
+                        .await
+                }
+                None => router.serve_with_incoming_shutdown(listener::plain(self.listener), stopping).await,
+            }
+        };
         let drain = async {
             stop.await;
-            hub.stop();
+            hub.set_health(Health::Stopping);
             tokio::time::sleep(DRAIN).await;
         };
-        tokio::select! {
+        let peers = async {
+            if let Some(peers) = &self.peers {
+                peers.run(hub).await;
+            }
+        };
+        let chores = async {
+            let policies = follow_policies(hub, &self.policies, self.watcher);
+            let health = report_health(hub, reporter);
+            tokio::join!(
+                hub.keep_time(),
+                hub.follow_store(),
+                hub.keep_log(),
+                service.pilot.run(),
+                policies,
+                health,
+                peers
+            )
+        };
+        let outcome = tokio::select! {
             outcome = server => outcome.map_err(|error| StartError(format!("the gRPC server failed: {error}"))),
             () = drain => Ok(()),
-            () = hub.keep_time() => Ok(()),
-            () = follow_policies(&hub, &policies, watcher) => Ok(()),
+            _ = chores => Ok(()),
+        };
+        let _ = tokio::time::timeout(DRAIN * 4, hub.write_notes()).await;
+        if let Some(peers) = &self.peers {
+            peers.leave().await;
         }
+        outcome
     }
 }
 
-fn bind(address: SocketAddr) -> io::Result<(TcpListener, SocketAddr)> {
-    let socket = if address.is_ipv4() { TcpSocket::new_v4() } else { TcpSocket::new_v6() }?;
-    socket.set_reuseaddr(true)?;
-    socket.bind(address)?;
-    let bound = socket.local_addr()?;
-    Ok((socket.listen(BACKLOG)?, bound))
+impl Reloader {
+    /// Takes up the `keys` and the certificates, or if anything is wrong with either, neither. What is wrong is logged,
+    /// and shows in status until the next reload.
+    pub async fn reload(&self, keys: Result<Vec<PublicKey>, String>) {
+        let read = keys
+            .and_then(|keys| Trust::new(keys, self.threshold))
+            .and_then(|trust| Ok((trust, self.tls.as_ref().map(|(files, _)| files.config()).transpose()?)));
+        let problem = read.as_ref().err().map(|why| format!("the reload is refused, and nothing has changed: {why}"));
+        self.hub.set_problem(Topic::Reload, problem);
+        let Ok((trust, config)) = read else { return };
+        self.tls.iter().zip(config).for_each(|((_, current), config)| drop(current.send_replace(config.into())));
+        self.hub.set_trust(trust).await;
+        tracing::info!("reloaded the keys{}", if self.tls.is_some() { " and the certificates" } else { "" });
+    }
+}
+
+/// The store, this broker's home in it, and its place among any others.
+type Opened = (Box<dyn Store>, String, Option<Peers>);
+
+fn open_store(options: &Options, has_news: &Arc<Notify>) -> Result<Opened, StartError> {
+    if let Some(etcd) = &options.etcd {
+        let (store, home, peers) = sharing::open(options, etcd, Arc::clone(has_news)).map_err(StartError)?;
+        return Ok((store, home, Some(peers)));
+    }
+    durable::create_folder(&options.data)?;
+    let store = Embedded::open(&options.data.join(STORE), migration::from_format_1);
+    let store = store.map_err(|error| FileError::new(&options.data, error))?;
+    Ok((Box::new(store), migration::EMBEDDED_HOME.to_owned(), None))
+}
+
+fn default_name(address: SocketAddr) -> String {
+    match address.ip().is_unspecified() {
+        true => format!("{}:{}", rustix::system::uname().nodename().to_string_lossy(), address.port()),
+        false => address.to_string(),
+    }
+}
+
+fn route(hub: &Arc<Hub>, service: &Arc<Service>, rate: u32) -> Result<(Router, HealthReporter), StartError> {
+    let nodes = negotiation_server::NegotiationServer::from_arc(Arc::clone(service));
+    let admin = admin_server::AdminServer::from_arc(Arc::clone(service));
+    let reflection = || {
+        let builder = tonic_reflection::server::Builder::configure().register_encoded_file_descriptor_set(DESCRIPTORS);
+        builder.register_encoded_file_descriptor_set(tonic_health::pb::FILE_DESCRIPTOR_SET)
+    };
+    let failed = |error| StartError(format!("reflection is broken: {error}"));
+    let operators = Gate::new(Arc::clone(hub), &[Role::Read, Role::Sensor], Some(rate));
+    let (reporter, health) = tonic_health::server::health_reporter();
+    let router = Server::builder()
+        .http2_keepalive_interval(Some(KEEPALIVE_INTERVAL))
+        .http2_keepalive_timeout(Some(KEEPALIVE_TIMEOUT))
+        .max_concurrent_streams(MAX_STREAMS)
+        .add_service(health)
+        .add_service(InterceptedService::new(reflection().build_v1().map_err(failed)?, operators.clone()))
+        .add_service(InterceptedService::new(reflection().build_v1alpha().map_err(failed)?, operators.clone()))
+        .add_service(InterceptedService::new(admin.max_decoding_message_size(MAX_MESSAGE_BYTES), operators))
+        .add_service(InterceptedService::new(
+            nodes.max_decoding_message_size(MAX_NODE_MESSAGE_BYTES),
+            // Nodes share their token, so they are paced by the stream.
+            Gate::new(Arc::clone(hub), &[Role::Node], None),
+        ));
+    Ok((router, reporter))
+}
+
+async fn report_health(hub: &Hub, reporter: HealthReporter) {
+    let mut health = hub.health.subscribe();
+    loop {
+        let is_serving = *health.borrow_and_update() == Health::Serving;
+        for service in ["", admin_server::SERVICE_NAME, negotiation_server::SERVICE_NAME] {
+            reporter
+                .set_service_status(
+                    service,
+                    if is_serving { ServingStatus::Serving } else { ServingStatus::NotServing },
+                )
+                .await;
+        }
+        let _ = health.changed().await;
+    }
 }
 
 async fn follow_policies(hub: &Arc<Hub>, folder: &Path, mut watcher: Watcher) {
     loop {
-        let (writes, folder) = (watcher.due().await, folder.to_owned());
-        // A failure is logged, and the next scan tries again.
-        let _ = hub
-            .with_catalog(move |catalog| {
-                let scan = folder::scan(&folder);
-                // Asked after the scan, so that a write which began during it is known.
-                let next = catalog.policies().updated(&folder, scan, &writes.unfinished());
-                let changed = next != *catalog.policies();
-                catalog.set_policies(next)?;
-                Ok(((), changed))
-            })
-            .await;
+        let (writes, folder, act) = (watcher.due().await, folder.to_owned(), hub.act(SAVED));
+        let take = move |catalog: &mut Catalog| {
+            let scan = folder::scan(&folder);
+            // Asked after the scan, so that a write which began during it is known.
+            Ok(catalog.take_policies(&folder, &scan, &writes.unfinished(), &act))
+        };
+        if let Ok(problems) = hub.with_catalog(take).await {
+            hub.set_problem(Topic::Policies, problems);
+        }
     }
 }

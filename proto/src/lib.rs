@@ -21,6 +21,9 @@ pub mod v1 {
     tonic::include_proto!("rcode.v1");
 }
 
+/// The `.proto` files of [`v1`] as an encoded `FileDescriptorSet`, for reflection.
+pub const DESCRIPTORS: &[u8] = include_bytes!(concat!(env!("OUT_DIR"), "/descriptors.bin"));
+
 /// The largest message that carries an applet.
 pub const MAX_MESSAGE_BYTES: usize = MAX_APPLET_BYTES + (64 << 10);
 

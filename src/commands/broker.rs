@@ -1,19 +1,20 @@
 use std::{
     net::{SocketAddr, ToSocketAddrs},
+    num::{NonZeroU32, NonZeroU64, NonZeroUsize},
     path::PathBuf,
+    time::Duration,
 };
 
-use rcode_broker::{Broker, Options};
-use rcode_proto::PublicKey;
+use rcode_broker::{Broker, Etcd, Options};
+use rcode_proto::{client::BrokerUrl, tls::ServerTls};
 use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
 use tokio_stream::StreamExt;
 
 use crate::{keys, logging::Log, signals, terminal::say};
 
 #[derive(clap::Args)]
-#[command(
-    after_help = "Example:\n  rcode broker --listen 127.0.0.1:7400 --data broker --policies policies --trust release.pub"
-)]
+#[command(after_help = "SIGHUP reads the keys and the certificates again.\n\n\
+                  Example:\n  rcode broker --listen 127.0.0.1:7400 --data broker --policies policies --trust release.pub")]
 pub(crate) struct Args {
     /// The address for gRPC; port 0 takes a free one
     #[arg(long, value_name = "ADDR", default_value = "127.0.0.1:7400", value_parser = address)]
@@ -24,12 +25,59 @@ pub(crate) struct Args {
     /// The folder of policies, *.toml, which are reloaded as they are saved
     #[arg(long, value_name = "DIR")]
     policies: PathBuf,
-    /// The public keys whose applets may be published
+    /// The public keys whose applets may be published, or folders of them
     #[arg(long, value_name = "KEY.pub", required = true, num_args = 1..)]
     trust: Vec<PathBuf>,
-    /// Listen beyond loopback, although tokens then cross the network unencrypted
+    /// How many of those keys must have signed an applet
+    #[arg(long, value_name = "K", default_value = "1")]
+    threshold: NonZeroUsize,
+    /// What status and the audit log call this broker [default: its address]
+    #[arg(long, value_parser = name)]
+    name: Option<String>,
+    /// The calls each second that one token may make [default: 500]
+    #[arg(long, value_name = "N")]
+    rate: Option<NonZeroU32>,
+    /// The entries that each of the audit log's three parts keeps [default: 100000]
+    #[arg(long, value_name = "N")]
+    audit_entries: Option<NonZeroU64>,
+    /// Allow addresses beyond loopback without TLS, although tokens then cross the network unencrypted
     #[arg(long)]
     insecure: bool,
+    /// Its certificate in PEM, followed by any intermediate ones
+    #[arg(long, value_name = "FILE", requires = "tls_key", help_heading = "TLS")]
+    tls_cert: Option<PathBuf>,
+    /// The certificate's private key
+    #[arg(long, value_name = "FILE", requires = "tls_cert", help_heading = "TLS")]
+    tls_key: Option<PathBuf>,
+    /// Admit only clients with a certificate that this authority signed
+    #[arg(long, value_name = "FILE", requires = "tls_cert", help_heading = "TLS")]
+    client_ca: Option<PathBuf>,
+    #[command(flatten)]
+    etcd: EtcdArgs,
+}
+
+#[derive(clap::Args)]
+#[command(next_help_heading = "Several brokers (in a build with --features etcd)")]
+struct EtcdArgs {
+    /// Keep the store in etcd, at these members, and share it with the other brokers there
+    #[arg(long, value_name = "URL", num_args = 1.., value_delimiter = ',')]
+    etcd: Vec<BrokerUrl>,
+    /// What its keys begin with [default: rcode]
+    #[arg(long, value_name = "PREFIX", requires = "etcd")]
+    etcd_prefix: Option<String>,
+    /// The authority that signed the members' certificates [default: the system's]
+    #[arg(long, value_name = "FILE", requires = "etcd")]
+    etcd_ca: Option<PathBuf>,
+    /// The broker's certificate, for members that ask for one
+    #[arg(long, value_name = "FILE", requires_all = ["etcd", "etcd_key"])]
+    etcd_cert: Option<PathBuf>,
+    /// Its private key
+    #[arg(long, value_name = "FILE", requires = "etcd_cert")]
+    etcd_key: Option<PathBuf>,
+}
+
+fn name(text: &str) -> Result<String, String> {
+    rcode_proto::check_name(text).map(|()| text.to_owned())
 }
 
 fn address(text: &str) -> Result<SocketAddr, &'static str> {
@@ -37,23 +85,47 @@ fn address(text: &str) -> Result<SocketAddr, &'static str> {
     found.ok_or("write a host and a port up to 65535, as in 127.0.0.1:7400")
 }
 
+impl EtcdArgs {
+    fn options(self) -> Option<Etcd> {
+        let mut etcd = Some(self.etcd).filter(|members| !members.is_empty()).map(Etcd::new)?;
+        etcd.prefix = self.etcd_prefix.unwrap_or(etcd.prefix);
+        (etcd.tls.ca, etcd.tls.identity) = (self.etcd_ca, self.etcd_cert.zip(self.etcd_key));
+        Some(etcd)
+    }
+}
+
 impl Args {
     pub(crate) fn run(self) -> anyhow::Result<()> {
-        let trusted = self.trust.iter().map(|path| keys::read(path, PublicKey::from_pem)).collect::<Result<_, _>>()?;
-        let mut options = Options::new(self.listen, self.data, self.policies, trusted);
-        options.insecure = self.insecure;
+        let mut options = Options::new(self.listen, self.data, self.policies, keys::read_trusted(&self.trust)?);
+        (options.threshold, options.name, options.insecure) = (self.threshold.get(), self.name, self.insecure);
+        options.rate = self.rate.map_or(options.rate, NonZeroU32::get);
+        options.audit_entries = self.audit_entries.map_or(options.audit_entries, NonZeroU64::get);
+        options.etcd = self.etcd.options();
+        options.tls = self.tls_cert.zip(self.tls_key).map(|(cert, key)| ServerTls::new(cert, key));
+        options.tls.iter_mut().for_each(|tls| tls.client_ca.clone_from(&self.client_ca));
+        let scheme = if options.tls.is_some() { "https" } else { "http" };
         // Each node takes a descriptor.
         let limit = getrlimit(Resource::Nofile);
         let _ = setrlimit(Resource::Nofile, Rlimit { current: limit.maximum, ..limit });
         let _log = Log::start()?;
-        tokio::runtime::Runtime::new()?.block_on(async {
-            let mut stops = signals::stops()?;
+        let runtime = tokio::runtime::Runtime::new()?;
+        let outcome = runtime.block_on(async {
+            let (mut stops, mut hangups) = (signals::stops()?, signals::hangups()?);
             let broker = Broker::start(options)?;
+            let reloader = broker.reloader();
+            tokio::spawn(async move {
+                while hangups.next().await.is_some() {
+                    reloader.reload(keys::read_trusted(&self.trust).map_err(|error| error.to_string())).await;
+                }
+            });
             // Nobody need be reading.
-            let _ = say(&format!("listening on http://{}", broker.address()));
+            let _ = say(&format!("listening on {scheme}://{}", broker.address()));
             broker.serve(async { stops.next().await.unwrap_or_default() }).await?;
             tracing::info!("stopped");
             Ok(())
-        })
+        });
+        // A call to an etcd that is out of reach is not waited for.
+        runtime.shutdown_timeout(Duration::from_secs(1));
+        outcome
     }
 }

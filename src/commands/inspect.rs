@@ -1,13 +1,12 @@
-use std::path::Path;
-
 use anyhow::Context;
-use rcode_proto::{Applet, check_name, v1};
+use rcode_proto::v1;
 use serde_json::json;
 
 use crate::{
     admin::BrokerArgs,
-    script::{Input, Script},
-    terminal::{counted, say, say_json, table},
+    library,
+    script::Script,
+    terminal::{counted, date, filled, say, say_json, table},
 };
 
 #[derive(clap::Args)]
@@ -27,7 +26,7 @@ pub(crate) struct Args {
 
 impl Args {
     pub(crate) async fn run(self) -> anyhow::Result<()> {
-        let applet = self.find().await?;
+        let (applet, info) = library::find(&self.applet, &self.broker).await?;
         let Script { source, program, .. } = Script::of(&applet).with_context(|| self.applet.clone())?;
         let (content, bound, digest) = (applet.content(), program.bound(), hex::encode(applet.digest()));
         if self.source {
@@ -39,6 +38,10 @@ impl Args {
                 "version": (content.version > 0).then_some(content.version),
                 "digest": digest,
                 "signers": applet.signers(),
+                "state": info.as_ref().map(|info| &info.state),
+                "published": info.as_ref().and_then(|info| date(info.published_unix_ms)),
+                "who": info.as_ref().and_then(|info| filled(&info.who)),
+                "why": info.as_ref().and_then(|info| filled(&info.why)),
                 "rcode_version": content.rcode_version,
                 "instructions": program.instructions(),
                 "bound": {"steps": bound.steps, "actions": bound.actions},
@@ -71,24 +74,19 @@ impl Args {
         ];
         let required = program.requirements().into_iter().filter(|(_, all)| !all.is_empty());
         let required = required.map(|(kind, all)| [format!("needs {kind}"), all.join(" ")]);
-        let facts = table(facts.into_iter().map(|(heading, fact)| [heading.to_owned(), fact]).chain(required));
+        let facts = table(
+            facts
+                .into_iter()
+                .map(|(heading, fact)| [heading.to_owned(), fact])
+                .chain(info.iter().flat_map(history))
+                .chain(required),
+        );
         say(&format!("{facts}\n{}", program.listing(&source)))
     }
+}
 
-    async fn find(&self) -> anyhow::Result<Applet> {
-        let path = Path::new(&self.applet);
-        let (name, version) =
-            self.applet.split_once('@').map_or((&*self.applet, None), |(name, version)| (name, Some(version)));
-        let looks_like_a_file = path.extension().is_some_and(|extension| extension == "applet" || extension == "ariel");
-        if path.is_file() || looks_like_a_file || check_name(name).is_err() {
-            return match Input::read(path)? {
-                Input::Applet(applet) => Ok(applet),
-                Input::Text(_) => Ok(Applet::seal(&Script::load(path, &[])?.content(), None)?),
-            };
-        }
-        let version = version.map(str::parse).transpose().ok().context("a version is a number, as in restart@3")?;
-        let request = v1::GetAppletRequest { name: name.to_owned(), version, ..Default::default() };
-        let mut broker = self.broker.connect().await.with_context(|| format!("there is no file {}", self.applet))?;
-        Ok(Applet::open(broker.call(async |client| client.get_applet(request).await).await?.file)?)
-    }
+fn history(info: &v1::AppletInfo) -> impl Iterator<Item = [String; 2]> {
+    let published = date(info.published_unix_ms).map(|date| format!("at {date} by {}: {}", info.who, info.why));
+    let state = format!("{}, and runs on {}", info.state, counted(info.nodes as usize, "node"));
+    published.map(|published| ["published".to_owned(), published]).into_iter().chain([["state".to_owned(), state]])
 }

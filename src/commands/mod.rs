@@ -1,18 +1,26 @@
 //! The subcommands.
 
+mod applet;
+mod backup;
 mod broker;
 mod call;
 mod check;
 mod compile;
+mod explain;
 mod init;
 mod inspect;
 mod keygen;
+mod log;
 mod node;
 mod profile;
 mod publish;
+mod reading;
+mod sign;
 mod simulate;
 mod status;
 mod task;
+mod token;
+mod trial;
 mod verify;
 
 #[derive(clap::Subcommand)]
@@ -35,13 +43,33 @@ pub(crate) enum Command {
     Verify(verify::Args),
     /// Sign a script or an applet, and add it to the broker's library
     Publish(publish::Args),
+    /// Sign an applet without a broker, or add a signature to one
+    Sign(sign::Args),
+    /// List, show, compare and roll back the applets in the broker's library
+    #[command(subcommand)]
+    Applet(applet::Command),
+    /// Try a new version of an applet on a share of the clusters
+    #[command(subcommand)]
+    Trial(trial::Command),
     /// Run a broker
     Broker(broker::Args),
     /// Run a node, and its tasks
     Node(node::Args),
-    /// Choose an environment's profile
+    /// Choose an environment's profile, or see why it has the one that it has
     #[command(subcommand)]
     Profile(profile::Command),
+    /// Tell the broker how things are in an environment
+    #[command(subcommand)]
+    Reading(reading::Command),
+    /// Show the audit log: who changed what, when and why
+    Log(log::Args),
+    /// List, make, rotate and revoke the broker's tokens
+    #[command(subcommand)]
+    Token(token::Command),
+    /// Write a backup of a running broker
+    Export(backup::Export),
+    /// Restore a backup into a running broker
+    Import(backup::Import),
     /// Show what each node runs, and why
     Status(status::Args),
     /// Ask an N-version task, or another redundant one, and print the voted answer
@@ -64,6 +92,14 @@ impl Command {
             Self::Simulate(args) => args.run(),
             Self::Verify(args) => args.run(),
             Self::Publish(args) => block_on(args.run()),
+            Self::Sign(args) => args.run(),
+            Self::Applet(command) => block_on(command.run()),
+            Self::Trial(command) => block_on(command.run()),
+            Self::Reading(command) => block_on(command.run()),
+            Self::Log(args) => block_on(args.run()),
+            Self::Token(command) => block_on(command.run()),
+            Self::Export(args) => block_on(args.run()),
+            Self::Import(args) => block_on(args.run()),
             Self::Broker(args) => args.run(),
             Self::Node(args) => block_on(args.run()),
             Self::Profile(command) => block_on(command.run()),

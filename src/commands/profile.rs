@@ -4,7 +4,7 @@ use rcode_proto::v1;
 
 use super::status::{node_label, passed_over};
 use crate::{
-    admin::BrokerArgs,
+    admin::{BrokerArgs, Why},
     terminal::{Reported, counted, remark, say},
 };
 
@@ -24,7 +24,7 @@ pub(crate) enum Command {
         #[command(flatten)]
         options: Options,
     },
-    /// Unpin an environment, which puts it on its policy's default
+    /// Unpin an environment, so that its readings choose its profile
     #[command(after_help = "Example:\n  rcode profile auto plant")]
     Auto {
         /// The environment
@@ -33,6 +33,8 @@ pub(crate) enum Command {
         #[command(flatten)]
         options: Options,
     },
+    /// Say why an environment has its profile, and each cluster its applet
+    Explain(super::explain::Args),
 }
 
 #[derive(clap::Args)]
@@ -43,6 +45,8 @@ pub(crate) struct Options {
     /// The longest to wait, up to 1h
     #[arg(long, value_name = "TIME", default_value = "30s", requires = "wait", value_parser = timeout)]
     timeout: Duration,
+    #[command(flatten)]
+    why: Why,
     #[command(flatten)]
     broker: BrokerArgs,
 }
@@ -56,9 +60,14 @@ impl Command {
         let (environment, profile, options) = match self {
             Self::Switch { environment, profile, options } => (environment, Some(profile), options),
             Self::Auto { environment, options } => (environment, None, options),
+            Self::Explain(args) => return args.run().await,
         };
         let mut broker = options.broker.connect().await?;
-        let request = v1::SwitchProfileRequest { environment: environment.clone(), profile: profile.clone() };
+        let request = v1::SwitchProfileRequest {
+            environment: environment.clone(),
+            profile: profile.clone(),
+            why: options.why.why,
+        };
         let now =
             broker.call(async |client| client.switch_profile(request).await).await?.environment.unwrap_or_default();
         let (how, profile) = profile.map_or(("unpinned, and on", now.profile), |profile| ("pinned to", profile));

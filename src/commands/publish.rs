@@ -1,27 +1,20 @@
 use std::path::PathBuf;
 
-use anyhow::{Context, anyhow};
-use rcode_proto::{Applet, SigningKey, check_name, v1};
-use tonic::Code;
-
 use crate::{
-    admin::{Admin, BrokerArgs},
-    keys,
-    script::Script,
-    terminal::say,
+    admin::{BrokerArgs, Why},
+    signing::{self, Signer},
+    terminal::{Usage, say},
 };
 
-/// How often the next version is tried for, while other publishers keep taking it first.
-const ATTEMPTS: usize = 100;
-
 #[derive(clap::Args)]
-#[command(after_help = "Example:\n  rcode publish applets/restart.ariel --key release.key")]
+#[command(after_help = "Examples:\n  rcode publish applets/restart.ariel --key release.key\n  \
+                        rcode publish restart.applet    # as `rcode sign` left it")]
 pub(crate) struct Args {
-    /// A script, or an applet
+    /// A script, or an applet. One from `rcode sign` keeps its name, version and signatures
     file: PathBuf,
-    /// The private key to sign with; it never leaves this process
+    /// A private key to sign with; it never leaves this process. Repeat it for a threshold
     #[arg(long)]
-    key: PathBuf,
+    key: Vec<PathBuf>,
     /// The name that policies know it by [default: the file's stem]
     #[arg(long)]
     name: Option<String>,
@@ -29,45 +22,32 @@ pub(crate) struct Args {
     #[arg(long, value_name = "N", value_parser = clap::value_parser!(u32).range(1..))]
     version: Option<u32>,
     #[command(flatten)]
+    why: Why,
+    #[command(flatten)]
     broker: BrokerArgs,
 }
 
 impl Args {
     pub(crate) async fn run(self) -> anyhow::Result<()> {
-        let script = Script::load(&self.file, &[])?;
-        let name =
-            self.name.unwrap_or_else(|| self.file.file_stem().unwrap_or_default().to_string_lossy().into_owned());
-        check_name(&name).map_err(|why| anyhow!("{why}; give the applet another with --name"))?;
-        let key = keys::read(&self.key, SigningKey::from_pem)?;
-        let mut broker = self.broker.connect().await?;
-        let mut content = v1::AppletContent { name, ..script.content() };
-        for attempt in 1.. {
-            content.version = match self.version {
-                Some(version) => version,
-                None => next_version(&mut broker, &content.name).await?,
+        let why = &self.why.why;
+        let published = if let Some(applet) = signing::versioned(&self.file, self.name.as_deref(), self.version)? {
+            let applet = Signer::read(&self.key)?.countersign(applet)?;
+            self.broker.connect().await?.publish(&applet, why).await?
+        } else if self.key.is_empty() {
+            return Err(
+                Usage("it must be signed: pass --key KEY, or publish a file from `rcode sign`".to_owned()).into()
+            );
+        } else {
+            let (content, signer) = (signing::content_of(&self.file, self.name)?, Signer::read(&self.key)?);
+            let mut broker = self.broker.connect().await?;
+            let publish = async |broker: &mut crate::admin::Admin, version| {
+                broker.publish(&signer.sign(&content, version)?, why).await
             };
-            let request = v1::PublishRequest { file: Applet::seal(&content, Some(&key))?.file().clone() };
-            match broker.call(async |client| client.publish(request).await).await {
-                Err(refused) if refused.code == Code::AlreadyExists && self.version.is_none() && attempt < ATTEMPTS => {
-                }
-                Err(refused) => return Err(refused.into()),
-                Ok(_) => break,
+            match self.version {
+                Some(version) => publish(&mut broker, version).await?,
+                None => broker.with_next_version(&content.name, publish).await?,
             }
-        }
-        say(&format!("published {}@{}", content.name, content.version))
-    }
-}
-
-async fn next_version(broker: &mut Admin, name: &str) -> anyhow::Result<u32> {
-    let request = v1::GetAppletRequest { name: name.to_owned(), version: None, without_file: true };
-    match broker.call(async |client| client.get_applet(request).await).await {
-        Ok(latest) => latest
-            .applet
-            .unwrap_or_default()
-            .version
-            .checked_add(1)
-            .context("this name has no version left; choose another with --name"),
-        Err(refused) if refused.code == Code::NotFound => Ok(1),
-        Err(refused) => Err(refused.into()),
+        };
+        say(&format!("published {published}"))
     }
 }

@@ -6,7 +6,8 @@ use serde_json::{Value, json};
 
 use crate::{
     admin::BrokerArgs,
-    terminal::{say, say_json, table},
+    library::{applet_json, trial_json},
+    terminal::{filled, say, say_json, table},
 };
 
 #[derive(clap::Args)]
@@ -33,29 +34,48 @@ impl Args {
             return say(&render(&v1::GetStatusResponse { nodes: nodes.collect(), ..Default::default() }));
         }
         let mut broker = self.broker.connect().await?;
-        let status = broker.call(async |client| client.get_status(v1::GetStatusRequest {}).await).await?;
+        let status = broker.status(v1::GetStatusRequest::default()).await?;
         if self.json { say_json(&fleet_json(&status)) } else { say(&render(&status)) }
     }
 }
 
 fn fleet_json(status: &v1::GetStatusResponse) -> Value {
-    let environments = status.environments.iter().map(|environment| {
-        json!({"name": environment.name, "profile": environment.profile, "pinned": environment.pinned, "profiles": environment.profiles})
-    });
+    let environments = status.environments.iter().map(environment_json);
     let nodes = status.nodes.iter().map(|node| {
         let mut value = node_json(&node.status.clone().unwrap_or_default());
-        let passed_over = node
-            .passed_over
-            .iter()
-            .map(|passed| json!({"applet": passed.name, "version": passed.version, "reason": passed.reason}));
+        let v1::Tally { errors, transient, recovered, failed, .. } = node.reported.unwrap_or_default();
         value["connected"] = json!(node.connected);
-        value["assigned"] =
-            json!(node.assigned.as_ref().map(|applet| json!({"applet": applet.name, "version": applet.version})));
-        value["passed_over"] = passed_over.collect();
+        value["assigned"] = json!(node.assigned.as_ref().map(applet_json));
+        value["reason"] = json!(filled(&node.reason));
+        value["passed_over"] = node.passed_over.iter().map(passed_over_json).collect();
+        value["broker"] = json!(node.broker);
+        value["round_trip_us"] = json!(node.round_trip_micros);
+        value["reported"] = json!({"errors": errors, "transient": transient, "recovered": recovered, "failed": failed});
         value["waiting"] = json!(filled(&node.waiting));
         value
     });
-    json!({"environments": environments.collect::<Value>(), "nodes": nodes.collect::<Value>(), "problems": status.problems})
+    json!({
+        "environments": environments.collect::<Value>(), "nodes": nodes.collect::<Value>(), "problems": status.problems,
+        "trials": status.trials.iter().map(trial_json).collect::<Value>(), "brokers": status.brokers,
+    })
+}
+
+pub(super) fn passed_over_json(passed: &v1::PassedOver) -> Value {
+    json!({"applet": passed.name, "version": passed.version, "reason": passed.reason})
+}
+
+pub(super) fn environment_json(environment: &v1::EnvironmentStatus) -> Value {
+    let readings = environment.readings.iter().map(
+        |it| json!({"name": it.name, "value": it.value, "state": it.state, "derived": it.derived, "age_ms": it.age_ms}),
+    );
+    let conditions = environment.conditions.iter().map(|it| {
+        json!({"profile": it.profile, "when": it.when, "holds": it.holds, "active": it.active, "detail": it.detail})
+    });
+    json!({
+        "name": environment.name, "profile": environment.profile, "pinned": environment.pinned, "profiles": environment.profiles,
+        "reason": environment.reason, "automatic": environment.automatic,
+        "readings": readings.collect::<Value>(), "conditions": conditions.collect::<Value>(),
+    })
 }
 
 fn node_json(node: &v1::NodeStatus) -> Value {
@@ -76,10 +96,6 @@ fn node_json(node: &v1::NodeStatus) -> Value {
     })
 }
 
-fn filled(text: &str) -> Option<&str> {
-    Some(text).filter(|text| !text.is_empty())
-}
-
 pub(super) fn node_label(node: &v1::NodeStatus) -> String {
     format!("{}/{} node {}", node.app, node.cluster, node.id)
 }
@@ -91,11 +107,16 @@ pub(super) fn passed_over(passed: &v1::PassedOver) -> String {
 
 fn render(status: &v1::GetStatusResponse) -> String {
     let or_dash = |text: Option<String>| text.filter(|text| !text.is_empty()).unwrap_or_else(|| "-".to_owned());
-    let mut environments = vec![["ENVIRONMENT", "PROFILE", "PINNED"].map(str::to_owned)];
+    let mut environments = vec![["ENVIRONMENT", "PROFILE", "PINNED", "WHY"].map(str::to_owned)];
     for environment in &status.environments {
         environments.push(
-            [environment.name.as_str(), &environment.profile, if environment.pinned { "yes" } else { "no" }]
-                .map(str::to_owned),
+            [
+                environment.name.as_str(),
+                &environment.profile,
+                if environment.pinned { "yes" } else { "no" },
+                &environment.reason,
+            ]
+            .map(str::to_owned),
         );
     }
     let mut nodes = vec![["ENVIRONMENT", "APP", "CLUSTER", "NODE", "ROLE", "APPLET"].map(str::to_owned)];
@@ -105,6 +126,10 @@ fn render(status: &v1::GetStatusResponse) -> String {
     ];
     let mut watchdogs = vec![["APP", "CLUSTER", "NODE", "WATCHDOG", "WATCHES", "PERIOD", "STATE"].map(str::to_owned)];
     let mut notes = status.problems.clone();
+    notes.extend(status.trials.iter().map(|trial| {
+        format!("the trial of {} is {}: {}", trial.candidate.clone().unwrap_or_default(), trial.state, trial.reason)
+    }));
+    notes.extend((status.brokers.len() > 1).then(|| format!("brokers: {}", status.brokers.join(", "))));
     for (fleet, node) in status.nodes.iter().filter_map(|fleet| Some((fleet, fleet.status.as_ref()?))) {
         let (app, cluster, id) = (&node.app, &node.cluster, &node.id.to_string());
         nodes.push(

@@ -64,8 +64,7 @@ async fn story(site: &mut Site) -> anyhow::Result<()> {
     site.start().await?;
     let (worker, bystander) = (site.started(WORKER).await?, site.started(BYSTANDER).await?);
     site.await_cluster("all three run restart@1 under node 2", |nodes| {
-        let ready = |node: &v1::NodeStatus| node.applet.as_ref().is_some_and(|applet| applet.name == "restart");
-        nodes.iter().all(ready) && role(nodes, 2) == "manager"
+        all_run(nodes, "restart") && role(nodes, 2) == "manager"
     })
     .await?;
     result("node 2 is the manager, and all run restart@1, the applet of profile calm", began.elapsed())?;
@@ -74,14 +73,24 @@ async fn story(site: &mut Site) -> anyhow::Result<()> {
     let (worker, took) = site.kill_and_await(worker, WORKER).await?;
     result(&format!("RINT on node 2 restarts it as pid {}; kill to restart", worker.pid), took)?;
 
-    say("3. The environment is switched to profile storm, while the tasks keep running.")?;
+    say("3. A sensor reports interference, and then that it has passed. Profile storm has the condition `emi > 0.7`.")?;
+    for (emi, profile, applet) in [("0.9", "storm", "failover"), ("0.2", "calm", "restart")] {
+        let began = Instant::now();
+        site.rcode(&["reading", "set", "plant", "emi", emi]).await?;
+        site.await_cluster(&format!("all three run {applet}@1"), |nodes| all_run(nodes, applet)).await?;
+        let text =
+            format!("the reading {emi} switches the profile to {profile}, and all run {applet}@1; reading to running");
+        result(&text, began.elapsed())?;
+    }
+
+    say("4. An operator pins profile storm, while the tasks keep running.")?;
     let began = Instant::now();
     let switched = site.rcode(&["profile", "switch", "plant", "storm", "--wait"]).await?;
     let took = began.elapsed();
     ensure!(switched.contains("failover@1 runs on 3 nodes"), "the switch did not reach all three nodes: {switched}");
     result("all three nodes have verified, saved and swapped to failover@1; switch to running", took)?;
 
-    say(&format!("4. The worker (pid {}) is killed again.", worker.pid))?;
+    say(&format!("5. The worker (pid {}) is killed again.", worker.pid))?;
     let (spare, took) = site.kill_and_await(worker, SPARE).await?;
     result(&format!("this time its spare on node 1 takes over as pid {}; kill to takeover", spare.pid), took)?;
     site.await_cluster("the worker is stopped and the bystander untouched", |nodes| {
@@ -90,16 +99,16 @@ async fn story(site: &mut Site) -> anyhow::Result<()> {
     .await?;
     say(&format!("   the worker stays stopped, and the task on node 2 still has pid {}", bystander.pid))?;
 
-    say("5. One bit of a signed applet is changed, and it is sent to the broker.")?;
+    say("6. One bit of a signed applet is changed, and it is sent to the broker.")?;
     let began = Instant::now();
     result(&site.publish_tampered().await?.context("the broker accepted a tampered applet")?, began.elapsed())?;
 
-    say(&format!("6. The broker is killed, and then the spare (pid {}).", spare.pid))?;
+    say(&format!("7. The broker is killed, and then the spare (pid {}).", spare.pid))?;
     site.kill_broker().await?;
     let (spare, took) = site.kill_and_await(spare, SPARE).await?;
     result(&format!("recovery needs no broker: it is restarted as pid {}; kill to restart", spare.pid), took)?;
 
-    say("7. Node 2, the manager, is killed, and then the spare once more.")?;
+    say("8. Node 2, the manager, is killed, and then the spare once more.")?;
     let began = Instant::now();
     site.kill_node(2).await?;
     site.await_cluster("node 1 takes over", |nodes| role(nodes, 1) == "manager" && role(nodes, 2) == "down").await?;
@@ -110,6 +119,10 @@ async fn story(site: &mut Site) -> anyhow::Result<()> {
         bail!("the worker was started again after it had been replaced");
     }
     result(&format!("the spare is restarted as pid {}; kill to restart", spare.pid), took)
+}
+
+fn all_run(nodes: &[v1::NodeStatus], name: &str) -> bool {
+    nodes.iter().all(|node| node.applet.as_ref().is_some_and(|applet| applet.name == name))
 }
 
 fn role(nodes: &[v1::NodeStatus], id: u32) -> &str {

@@ -10,7 +10,7 @@ use std::{
 };
 
 use anyhow::{Context, anyhow, ensure};
-use rcode_proto::{Applet, SigningKey, v1};
+use rcode_proto::{Applet, SigningKey, client::BrokerUrl, v1};
 use rustix::process::{self, Pid, Signal, WaitOptions, kill_process};
 use tokio::{
     io::{AsyncBufReadExt, BufReader},
@@ -90,6 +90,8 @@ impl Site {
 
     pub(super) async fn start(&mut self) -> anyhow::Result<()> {
         starter::write_common(self.folder.path())?;
+        let policy = self.folder.path().join("policies/plant.toml");
+        fs::write(&policy, fs::read_to_string(&policy)?.replace("# when =", "when ="))?;
         let arguments = [
             "broker",
             "--listen",
@@ -209,8 +211,12 @@ impl Site {
             .context("the applet lacks its r-code")?;
         file[code + content.rcode.len() / 2] ^= 1;
         let token = rcode_files::secret::read_token(&path("broker/admin.token"))?;
-        let mut broker = Admin::connect(self.url.parse().map_err(anyhow::Error::msg)?, &token).await?;
-        match broker.call(async |client| client.publish(v1::PublishRequest { file: file.into() }).await).await {
+        let url: BrokerUrl = self.url.parse().map_err(anyhow::Error::msg)?;
+        let mut broker = Admin::new(&url, url.connect(&token).await.map_err(anyhow::Error::msg)?);
+        match broker
+            .call(async |client| client.publish(v1::PublishRequest { file: file.into(), ..Default::default() }).await)
+            .await
+        {
             Err(refused) if refused.code == tonic::Code::InvalidArgument => Ok(Some(refused.to_string())),
             outcome => Ok(outcome.map(|_| None)?),
         }

@@ -22,8 +22,11 @@ fn the_broker_takes_either_trusted_key_and_nothing_else() {
     assert_eq!(site.run(&["publish", "applets/restart.ariel", "--key", "second.key"]).ok(), "published restart@2\n");
     applets::runtime().block_on(async {
         for (file, reason) in applets::bad_files(&applets::key(&site, "release")) {
-            let refusal =
-                applets::admin(&site).await.publish(v1::PublishRequest { file: file.into() }).await.unwrap_err();
+            let refusal = applets::admin(&site)
+                .await
+                .publish(v1::PublishRequest { file: file.into(), why: String::new() })
+                .await
+                .unwrap_err();
             assert!(refusal.code() == tonic::Code::InvalidArgument && refusal.message().contains(reason), "{refusal}");
         }
     });
@@ -122,7 +125,8 @@ fn only_the_health_check_needs_no_token_and_tokens_are_private() {
             .unwrap();
         let mut health = tonic_health::pb::health_client::HealthClient::new(channel.clone());
         assert_eq!(health.check(tonic_health::pb::HealthCheckRequest::default()).await.unwrap().into_inner().status, 1);
-        let status = v1::admin_client::AdminClient::new(channel.clone()).get_status(v1::GetStatusRequest {}).await;
+        let status =
+            v1::admin_client::AdminClient::new(channel.clone()).get_status(v1::GetStatusRequest::default()).await;
         let stream = v1::negotiation_client::NegotiationClient::new(channel).negotiate(tokio_stream::empty()).await;
         assert_eq!([status.unwrap_err().code(), stream.unwrap_err().code()], [tonic::Code::Unauthenticated; 2]);
     });

@@ -6,31 +6,55 @@ use std::{
     time::{Duration, Instant},
 };
 
+use bytes::Bytes;
 use rcode_ariel::{Cluster, NodeId, TaskId};
-use rcode_proto::{Digest, v1};
+use rcode_proto::v1;
 
-use crate::catalog::{Candidate, Published, Target};
+use super::{Output, Process};
+use crate::{
+    catalog::targets::{Candidate, Target},
+    census::Sighting,
+    clock::Moment,
+};
 
 /// The waits before an applet that did not take is sent again: the first, and the longest.
 const RETRY: (Duration, Duration) = (Duration::from_millis(200), Duration::from_secs(5));
 const MAX_REASON_BYTES: usize = 2048;
+/// What is kept of a node's lists: held applets, floors, applets reported on, and the tallies of each.
+const MAX_HELD: usize = 64;
+const MAX_FLOORS: usize = 10_000;
+const MAX_REPORTED: (usize, usize) = (16, 128);
+
+/// An assignment, or a node's refusal of one.
+#[derive(Debug, Clone, PartialEq)]
+pub(crate) struct Delivery {
+    pub(crate) node: Arc<v1::NodeStatus>,
+    pub(crate) applet: v1::AppletRef,
+    pub(crate) is_refusal: bool,
+    pub(crate) why: String,
+}
+
+struct Chosen {
+    applet: v1::AppletRef,
+    /// Empty if only the node has it.
+    file: Bytes,
+    why: String,
+}
 
 pub(super) struct Session {
-    /// The node's last word.
-    pub(super) status: v1::NodeStatus,
-    pub(super) incarnation: u64,
-    pub(super) disconnected: Option<Instant>,
+    /// What the node has said. What the broker makes of it is filled in by [`Self::sighting`].
+    pub(super) seen: Sighting,
     cluster: Cluster,
     rcode_versions: Vec<u32>,
-    /// What the node has refused for good on this stream, among the present candidates.
-    refused: HashMap<Digest, String>,
+    held: Vec<v1::AppletRef>,
+    /// By digest: what the node has refused for good on this stream, among the present candidates.
+    refused: HashMap<Bytes, String>,
     /// The first candidate that is not passed over, or why there is none.
-    chosen: Result<Arc<Published>, String>,
-    passed_over: Vec<v1::PassedOver>,
+    chosen: Result<Chosen, String>,
     /// The number of the last assignment.
     number: u64,
     /// The applet of the last assignment, until that is answered.
-    unanswered: Option<Digest>,
+    unanswered: Option<v1::AppletRef>,
     /// How often the chosen applet was sent, and when it may be sent again.
     attempts: u32,
     not_before: Option<Instant>,
@@ -38,121 +62,184 @@ pub(super) struct Session {
 }
 
 impl Session {
-    pub(super) fn new(offer: v1::Offer) -> Self {
+    pub(super) fn new(offer: v1::Offer, now: Moment) -> Self {
         let mut cluster = Cluster::default();
         cluster.nodes.extend(offer.nodes.into_iter().map(NodeId));
         cluster.tasks.extend(offer.tasks.iter().map(|placement| (TaskId(placement.task), NodeId(placement.node))));
         cluster.hooks.extend(offer.hooks);
         cluster.metrics.extend(offer.metrics);
         cluster.features.extend(offer.features);
-        Self {
-            status: offer.status.unwrap_or_default(),
-            incarnation: offer.incarnation,
-            disconnected: None,
+        let mut session = Self {
+            seen: Sighting::new(offer.status.unwrap_or_default(), offer.incarnation, now),
             cluster,
             rcode_versions: offer.rcode_versions,
+            held: Vec::new(),
             refused: HashMap::new(),
             chosen: Err(String::new()),
-            passed_over: Vec::new(),
             number: 0,
             unanswered: None,
             attempts: 0,
             not_before: None,
             setback: None,
-        }
+        };
+        session.hold(offer.holdings.unwrap_or_default());
+        session.report(offer.reports.unwrap_or_default(), now.instant);
+        session
     }
 
     /// How logs name it.
     pub(super) fn label(&self) -> String {
-        format!("{}/{}/{} node {}", self.status.environment, self.status.app, self.status.cluster, self.status.id)
+        let v1::NodeStatus { environment, app, cluster, id, .. } = &*self.seen.status;
+        format!("{environment}/{app}/{cluster} node {id}")
     }
 
-    fn runs(&self, digest: &Digest) -> bool {
-        self.status.applet.as_ref().is_some_and(|applet| applet.digest == digest[..])
+    pub(super) fn process(&self) -> Process {
+        let status = &self.seen.status;
+        (status.app.clone(), status.cluster.clone(), status.id, self.seen.incarnation)
     }
 
-    fn chosen_digest(&self) -> Option<Digest> {
-        self.chosen.as_ref().ok().map(|chosen| chosen.applet.digest())
+    fn runs(&self, digest: &Bytes) -> bool {
+        self.seen.status.applet.as_ref().is_some_and(|applet| applet.digest == *digest)
+    }
+
+    fn chosen(&self) -> Option<&v1::AppletRef> {
+        self.chosen.as_ref().ok().map(|chosen| &chosen.applet)
+    }
+
+    fn hold(&mut self, v1::Holdings { held, floors }: v1::Holdings) {
+        self.held = held.into_iter().take(MAX_HELD).collect();
+        self.seen.floors = floors.into_iter().take(MAX_FLOORS).collect();
+    }
+
+    fn report(&mut self, mut reports: v1::Reports, now: Instant) {
+        reports.applets.truncate(MAX_REPORTED.0);
+        reports.applets.iter_mut().for_each(|applet| applet.tallies.truncate(MAX_REPORTED.1));
+        (self.seen.reports, self.seen.reported) = (reports.into(), now);
     }
 
     /// Takes in a message. Returns whether the choice has to be made again.
-    pub(super) fn receive(&mut self, message: v1::node_message::Message, now: Instant) -> bool {
+    pub(super) fn receive(
+        &mut self,
+        message: v1::node_message::Message,
+        now: Instant,
+        outputs: &mut Vec<Output>,
+    ) -> bool {
         use v1::node_message::Message;
-        let (number, nack) = match message {
+        match message {
             Message::Status(status) => {
                 // Who it is was settled by the offer.
-                let swapped = status.applet != self.status.applet;
-                let v1::NodeStatus { id, app, environment, cluster, .. } = std::mem::take(&mut self.status);
-                self.status = v1::NodeStatus { id, app, environment, cluster, ..status };
-                return swapped;
+                let old = &self.seen.status;
+                let (app, environment, cluster) = (old.app.clone(), old.environment.clone(), old.cluster.clone());
+                let swapped = status.applet != old.applet;
+                self.seen.status = v1::NodeStatus { id: old.id, app, environment, cluster, ..status }.into();
+                swapped
             }
-            Message::Ack(ack) => (ack.number, None),
-            Message::Nack(nack) => (nack.number, Some(nack)),
-            _ => return false,
-        };
-        let Some(digest) = self.unanswered.take_if(|_| number == self.number) else { return false };
+            Message::Holdings(holdings) => {
+                self.hold(holdings);
+                true
+            }
+            Message::Reports(reports) => {
+                self.report(reports, now);
+                false
+            }
+            Message::Ack(ack) => self.answered(ack.number, None, now, outputs),
+            Message::Nack(nack) => self.answered(nack.number, Some(nack), now, outputs),
+            Message::Offer(_) | Message::Pong(_) | Message::Leave(_) => false,
+        }
+    }
+
+    fn answered(&mut self, number: u64, nack: Option<v1::Nack>, now: Instant, outputs: &mut Vec<Output>) -> bool {
+        let Some(applet) = self.unanswered.take_if(|_| number == self.number) else { return false };
         // After an ACK too: should its peers move it to another applet, the two must not race in a tight loop.
         self.not_before = Some(now + RETRY.0.saturating_mul(1 << (self.attempts.clamp(1, 16) - 1)).min(RETRY.1));
-        let reason =
-            nack.as_ref().map(|nack| nack.reason[..nack.reason.floor_char_boundary(MAX_REASON_BYTES)].to_owned());
-        if let Ok(chosen) = &self.chosen {
-            match &reason {
-                None => tracing::info!("{} runs {}", self.label(), chosen.applet.reference()),
-                Some(_) if reason == self.setback => {}
-                Some(reason) => tracing::warn!("{} refused {}: {reason}", self.label(), chosen.applet.reference()),
-            }
+        let Some(mut nack) = nack else {
+            tracing::info!("{} runs {applet}", self.label());
+            self.setback = None;
+            return false;
+        };
+        nack.reason.truncate(nack.reason.floor_char_boundary(MAX_REASON_BYTES));
+        if self.setback.as_ref() != Some(&nack.reason) {
+            tracing::warn!("{} refused {applet}: {}", self.label(), nack.reason);
+            let (node, applet, why) = (Arc::clone(&self.seen.status), applet.clone(), nack.reason.clone());
+            outputs.push(Output::Note(Delivery { node, applet, is_refusal: true, why }));
         }
-        self.setback = reason;
-        let lasting = nack.is_some_and(|nack| !nack.passing);
-        self.refused.extend(self.setback.take_if(|_| lasting).map(|reason| (digest, reason)));
-        lasting
+        self.held.retain(|held| !nack.needs_file || *held != applet);
+        self.setback = Some(nack.reason);
+        self.refused.extend(self.setback.take_if(|_| !nack.passing).map(|reason| (applet.digest, reason)));
+        !nack.passing || nack.needs_file
     }
 
     /// Goes down the profile's list to the first applet that the node can run.
     pub(super) fn choose(&mut self, target: Option<&Target>) {
-        let (before, v1::NodeStatus { app, environment, .. }) = (self.chosen_digest(), &self.status);
+        let (before, status) = (self.chosen().cloned(), Arc::clone(&self.seen.status));
+        let (app, profile) = (&status.app, target.map_or("", |target| &target.profile));
         let list = target.and_then(|target| target.list(app)).unwrap_or_default();
-        let listed = |digest: &Digest| {
-            list.iter().any(|entry| entry.applet.as_ref().is_ok_and(|it| it.applet.digest() == *digest))
+        let listed = |digest: &Bytes| {
+            list.iter().any(|entry| entry.applet.as_ref().is_ok_and(|it| it.applet.digest()[..] == *digest))
+                || self.seen.floors.iter().any(|floor| floor.digest == *digest)
         };
         let mut refused = std::mem::take(&mut self.refused);
         refused.retain(|digest, _| listed(digest) && !self.runs(digest));
         self.refused = refused;
-        self.passed_over.clear();
-        self.chosen = Err(match target.map(|target| &target.status.profile) {
-            None => format!("no policy is for environment `{environment}`"),
-            Some(profile) if list.is_empty() => format!("profile `{profile}` lists no applet for app `{app}`"),
-            Some(profile) => format!("every applet of profile `{profile}` was passed over"),
+        self.seen.passed_over.clear();
+        self.seen.remark.clear();
+        self.chosen = Err(match target {
+            None => format!("no policy is for environment `{}`", status.environment),
+            Some(_) if list.is_empty() => format!("profile `{profile}` lists no applet for app `{app}`"),
+            Some(_) => format!("every applet of profile `{profile}` was passed over"),
         });
-        for candidate in list {
+        for candidate in list.iter().filter(|it| it.share.as_ref().is_none_or(|share| share.includes(&status))) {
+            let (name, version) = (candidate.entry.name.clone(), candidate.version);
             match self.consider(candidate) {
-                Ok(applet) => {
-                    self.chosen = Ok(applet);
+                Ok((applet, file)) => {
+                    let able = if self.seen.passed_over.is_empty() { "" } else { " that it can run" };
+                    let mut why =
+                        format!("`{}` is the first for app {app} in profile {profile}{able}", candidate.entry);
+                    if file.is_empty() {
+                        self.seen.remark = ahead(&applet, candidate);
+                        why += ", and the node's version is newer than the library's";
+                    } else if candidate.share.is_some() {
+                        why += ", and the cluster is among those that try its new version";
+                    }
+                    self.chosen = Ok(Chosen { applet, file, why });
                     break;
                 }
-                Err(reason) => self.passed_over.push(v1::PassedOver {
-                    name: candidate.name.clone(),
-                    version: candidate.version,
-                    reason,
-                }),
+                Err(reason) => self.seen.passed_over.push(v1::PassedOver { name, version, reason }),
             }
         }
-        if self.chosen_digest() != before {
+        if self.chosen() != before.as_ref() {
             (self.attempts, self.not_before, self.setback) = (0, None, None);
         }
     }
 
-    fn consider(&self, candidate: &Candidate) -> Result<Arc<Published>, String> {
-        let published = candidate.applet.clone()?;
-        let version = published.applet.content().rcode_version;
-        if !self.rcode_versions.contains(&version) {
-            return Err(format!("it is r-code version {version}, which this node does not run; upgrade the node"));
-        }
-        published.program.fits(&self.cluster).map_err(|misfit| misfit.to_string())?;
-        match self.refused.get(&published.applet.digest()) {
+    fn consider(&self, candidate: &Candidate) -> Result<(v1::AppletRef, Bytes), String> {
+        let (applet, file) = match self.own_version(candidate) {
+            Some(own) => (own.clone(), Bytes::new()),
+            None => {
+                let published = candidate.applet.clone()?;
+                let version = published.applet.content().rcode_version;
+                if !self.rcode_versions.contains(&version) {
+                    return Err(format!(
+                        "it is r-code version {version}, which this node does not run; upgrade the node"
+                    ));
+                }
+                published.program.fits(&self.cluster).map_err(|misfit| misfit.to_string())?;
+                (published.applet.reference(), published.applet.file().clone())
+            }
+        };
+        match self.refused.get(&applet.digest) {
             Some(reason) => Err(format!("refused: {reason}")),
-            None => Ok(published),
+            None => Ok((applet, file)),
         }
+    }
+
+    /// The node's own applet, if the entry means the highest version, and the library has lost that in a restore.
+    fn own_version(&self, candidate: &Candidate) -> Option<&v1::AppletRef> {
+        let floor = self.seen.floors.iter().find(|floor| floor.name == candidate.entry.name)?;
+        let is_rival = |applet: v1::AppletRef| applet.version == floor.version && applet != *floor;
+        let is_lost = floor.version > candidate.highest
+            || candidate.applet.as_ref().is_ok_and(|it| is_rival(it.applet.reference()));
+        Some(floor).filter(|floor| candidate.entry.version.is_none() && is_lost && self.held.contains(floor))
     }
 
     /// When [`Self::assignment`] has something to send that must wait until then.
@@ -162,48 +249,58 @@ impl Session {
 
     /// Whether the node lacks the chosen applet, or is busy with another, and has not been told.
     fn owed(&self) -> bool {
-        let Some(digest) = self.chosen_digest().filter(|_| self.disconnected.is_none()) else { return false };
-        self.unanswered.map_or(!self.runs(&digest) || self.setback.is_some(), |unanswered| unanswered != digest)
+        let Some(applet) = self.chosen() else { return false };
+        let lacks = !self.runs(&applet.digest) || self.setback.is_some();
+        self.unanswered.as_ref().map_or(lacks, |unanswered| unanswered != applet)
     }
 
     /// The assignment to send now, if one is due.
-    pub(super) fn assignment(&mut self, profile: &str, now: Instant) -> Option<v1::Assignment> {
+    pub(super) fn assignment(
+        &mut self,
+        profile: &str,
+        now: Instant,
+        outputs: &mut Vec<Output>,
+    ) -> Option<v1::Assignment> {
         if !self.owed() || self.not_before.is_some_and(|time| now < time) {
             return None;
         }
-        let applet = &self.chosen.as_ref().ok()?.applet;
+        let Chosen { applet, file, why } = self.chosen.as_ref().ok()?;
+        if self.attempts == 0 {
+            let passed =
+                self.seen.passed_over.iter().map(|passed| format!("; passed over {}: {}", passed.name, passed.reason));
+            let mut why: String = [why.clone()].into_iter().chain(passed).collect();
+            why.truncate(why.floor_char_boundary(MAX_REASON_BYTES));
+            let node = Arc::clone(&self.seen.status);
+            outputs.push(Output::Note(Delivery { node, applet: applet.clone(), is_refusal: false, why }));
+        }
         self.number += 1;
         self.attempts = self.attempts.saturating_add(1);
-        self.unanswered = Some(applet.digest());
-        let (file, profile) = (applet.file().clone(), profile.to_owned());
-        Some(v1::Assignment { number: self.number, applet: Some(applet.reference()), file, profile })
+        self.unanswered = Some(applet.clone());
+        let file = if self.held.contains(applet) { Bytes::new() } else { file.clone() };
+        Some(v1::Assignment { number: self.number, applet: Some(applet.clone()), file, profile: profile.to_owned() })
     }
 
-    /// Whether nothing is left to try: it runs its applet, or there is none that it can run.
-    pub(super) fn settled(&self) -> bool {
-        self.chosen.is_err() || (self.unanswered.is_none() && !self.owed())
-    }
-
-    pub(super) fn describe(&self, with_tasks: bool) -> v1::FleetNode {
-        let mut status = self.status.clone();
-        if !with_tasks {
-            status.tasks.clear();
-        }
-        let assigned = self.chosen.as_ref().ok().map(|chosen| chosen.applet.reference());
-        let waiting = match (&self.chosen, &assigned, &self.setback) {
-            _ if self.disconnected.is_some() => {
-                "unknown".clone_into(&mut status.role);
-                status.problems.clear();
-                status.tasks.iter_mut().for_each(|task| (task.state, task.pid) = ("unknown".into(), None));
-                status.watchdogs.iter_mut().for_each(|watchdog| "unknown".clone_into(&mut watchdog.state));
-                "it is not connected to this broker".to_owned()
-            }
-            (Err(why), ..) => why.clone(),
-            (_, Some(applet), Some(setback)) => format!("{applet} is being tried again: {setback}"),
-            (_, Some(applet), None) if !self.settled() => format!("{applet} is on its way"),
+    pub(super) fn sighting(&self) -> Sighting {
+        let is_settled = self.chosen.is_err() || (self.unanswered.is_none() && !self.owed());
+        let waiting = match (&self.chosen, &self.setback) {
+            (Err(why), _) => why.clone(),
+            (Ok(chosen), Some(setback)) => format!("{} is being tried again: {setback}", chosen.applet),
+            (Ok(chosen), None) if !is_settled => format!("{} is on its way", chosen.applet),
             _ => String::new(),
         };
-        let passed_over = self.passed_over.clone();
-        v1::FleetNode { status: Some(status), connected: self.disconnected.is_none(), assigned, passed_over, waiting }
+        let reason = self.chosen.as_ref().map(|chosen| chosen.why.clone()).unwrap_or_default();
+        Sighting { assigned: self.chosen().cloned(), reason, waiting, is_settled, ..self.seen.clone() }
     }
+}
+
+fn ahead(own: &v1::AppletRef, candidate: &Candidate) -> String {
+    let library = match candidate.highest {
+        0 => "no version of it".to_owned(),
+        highest if highest < own.version => format!("only {}@{highest}", own.name),
+        _ => "another applet under that version".to_owned(),
+    };
+    format!(
+        "it keeps {own}, which is newer than the library's: that has {library}, as after a restore from an old copy; publish {} again",
+        own.name
+    )
 }

@@ -3,7 +3,13 @@ use std::{collections::VecDeque, sync::Arc};
 use rcode_proto::{Applet, v1::node_message::Message};
 
 use super::*;
-use crate::catalog::{Candidate, Published, Target};
+use crate::{
+    catalog::{
+        library::Published,
+        targets::{Candidate, Target},
+    },
+    policy::Choice,
+};
 
 fn candidate(name: &str, task: u32) -> Candidate {
     let source = format!("IF [ FAULTY T{task} ] THEN RESTART T{task} FI");
@@ -11,12 +17,12 @@ fn candidate(name: &str, task: u32) -> Candidate {
     let content =
         v1::AppletContent { name: name.into(), version: 1, rcode_version: 1, rcode: program.encode().into(), source };
     let applet = Ok(Arc::new(Published { applet: Applet::seal(&content, None).unwrap(), program }));
-    Candidate { name: name.into(), version: Some(1), applet }
+    Candidate { entry: Choice { name: name.into(), version: None }, version: Some(1), applet, highest: 1, share: None }
 }
 
 fn targets(list: Vec<Candidate>) -> Targets {
     let target = Target { lists: [("*".to_owned(), list)].into(), ..Target::default() };
-    Targets { environments: [("plant".to_owned(), target)].into(), problems: Vec::new() }
+    [("plant".to_owned(), target)].into()
 }
 
 fn offer(incarnation: u64, applet: Option<v1::AppletRef>) -> v1::Offer {
@@ -54,14 +60,14 @@ fn nack(number: u64, passing: bool) -> Message {
 fn the_list_is_tried_in_order_and_each_reason_is_kept() {
     let (mut fleet, now) = (Fleet::default(), Instant::now());
     fleet.set_targets(targets(vec![candidate("misfit", 9), candidate("first", 1), candidate("second", 1)]), now);
-    let id = fleet.connect(offer(1, None), now).unwrap();
+    let id = fleet.connect(offer(1, None), Moment::now()).unwrap();
     assert_eq!(sent(&mut fleet)[0].applet.as_ref().unwrap().name, "first");
     fleet.receive(id, nack(1, false), now);
     assert_eq!(sent(&mut fleet)[0].applet.as_ref().unwrap().name, "second");
     fleet.receive(id, nack(2, false), now);
     fleet.tick(now + Duration::from_secs(3600));
-    assert!(sent(&mut fleet).is_empty() && fleet.settled("plant"));
-    let reasons: Vec<_> = fleet.status().nodes[0].passed_over.iter().map(|passed| passed.reason.clone()).collect();
+    assert!(sent(&mut fleet).is_empty() && fleet.sighting(id).unwrap().is_settled);
+    let reasons: Vec<_> = fleet.sighting(id).unwrap().passed_over.iter().map(|passed| passed.reason.clone()).collect();
     assert_eq!(reasons, ["it needs T9, which the cluster file lacks", "refused: no", "refused: no"]);
 }
 
@@ -69,12 +75,12 @@ fn the_list_is_tried_in_order_and_each_reason_is_kept() {
 fn a_passing_failure_is_retried_ever_more_slowly() {
     let (mut fleet, mut now) = (Fleet::default(), Instant::now());
     fleet.set_targets(targets(vec![candidate("only", 1)]), now);
-    let id = fleet.connect(offer(1, None), now).unwrap();
+    let id = fleet.connect(offer(1, None), Moment::now()).unwrap();
     let mut waits = Vec::new();
     for _ in 0..7 {
         let number = sent(&mut fleet)[0].number;
         fleet.receive(id, nack(number, true), now);
-        assert!(sent(&mut fleet).is_empty() && !fleet.settled("plant"));
+        assert!(sent(&mut fleet).is_empty() && !fleet.sighting(id).unwrap().is_settled);
         let next = fleet.next_tick().unwrap();
         waits.push((next - now).as_millis());
         now = next;
@@ -84,17 +90,48 @@ fn a_passing_failure_is_retried_ever_more_slowly() {
 }
 
 #[test]
-fn a_node_is_listed_once_however_it_comes_back() {
-    let (mut fleet, now) = (Fleet::default(), Instant::now());
-    let silent = fleet.connect(offer(1, None), now).unwrap();
-    let again = fleet.connect(offer(1, None), now).unwrap();
-    assert_eq!(fleet.take_outputs(), [Output::Close(silent)]);
-    let restarted = fleet.connect(offer(2, None), now).unwrap();
-    fleet.disconnect(again, now);
-    fleet.disconnect(restarted, now);
-    assert_eq!(fleet.status().nodes.iter().map(|node| node.connected).collect::<Vec<_>>(), [false]);
-    fleet.tick(now + REMEMBER);
-    assert!(fleet.status().nodes.is_empty() && fleet.by_identity.is_empty());
+fn a_node_s_new_stream_ends_its_old_one_for_good() {
+    let mut fleet = Fleet::default();
+    let [silent, _, _] = [1, 2, 1].map(|incarnation| fleet.connect(offer(incarnation, None), Moment::now()).unwrap());
+    let ended = fleet.take_outputs().into_iter().filter_map(|output| match output {
+        Output::Ended(id, last) => Some((id, last?.is_last)),
+        _ => None,
+    });
+    assert_eq!(Vec::from_iter(ended), [(silent, true)]);
+}
+
+#[test]
+fn an_applet_that_the_node_holds_goes_without_its_file_until_it_asks() {
+    let (mut fleet, now, only) = (Fleet::default(), Moment::now(), candidate("only", 1));
+    let holdings =
+        Some(v1::Holdings { held: vec![only.applet.as_ref().unwrap().applet.reference()], floors: Vec::new() });
+    fleet.set_targets(targets(vec![only]), now.instant);
+    let id = fleet.connect(v1::Offer { holdings, ..offer(1, None) }, now).unwrap();
+    assert!(sent(&mut fleet)[0].file.is_empty());
+    fleet.receive(
+        id,
+        Message::Nack(v1::Nack { number: 1, passing: true, needs_file: true, reason: "gone".into() }),
+        now.instant,
+    );
+    fleet.tick(fleet.next_tick().unwrap());
+    assert!(Applet::is_one(&sent(&mut fleet)[0].file));
+}
+
+#[test]
+fn a_node_keeps_a_version_that_the_library_has_lost_unless_the_policy_names_another() {
+    let (mut fleet, now) = (Fleet::default(), Moment::now());
+    for version in [3, 1] {
+        let own = v1::AppletRef { name: "first".into(), version, digest: vec![7; 32].into() };
+        let holdings = Some(v1::Holdings { held: vec![own.clone()], floors: vec![own.clone()] });
+        fleet.set_targets(targets(vec![candidate("first", 1), candidate("second", 1)]), now.instant);
+        fleet.take_outputs();
+        let id = fleet.connect(v1::Offer { holdings, ..offer(1, Some(own.clone())) }, now).unwrap();
+        let seen = fleet.sighting(id).unwrap();
+        assert!(sent(&mut fleet).is_empty() && seen.is_settled && seen.remark.starts_with(&format!("it keeps {own}")));
+        let exact = Candidate { entry: Choice { name: "first".into(), version: Some(1) }, ..candidate("first", 1) };
+        fleet.set_targets(targets(vec![exact]), now.instant);
+        assert!(Applet::is_one(&sent(&mut fleet)[0].file));
+    }
 }
 
 /// Switches, reconnections and failures in any order, over a stream that delays both ways.
@@ -104,7 +141,7 @@ fn a_node_ends_on_the_first_applet_that_it_accepts() {
     for seed in 0..500 {
         let mut random = fastrand::Rng::with_seed(seed);
         let (mut fleet, mut now) = (Fleet::default(), Instant::now());
-        let mut id = fleet.connect(offer(1, None), now).unwrap();
+        let mut id = fleet.connect(offer(1, None), Moment::now()).unwrap();
         let (mut down, mut up) = (VecDeque::<v1::Assignment>::new(), VecDeque::new());
         let (mut running, mut list) = (None, Vec::new());
         for step in 0..600 {
@@ -119,7 +156,7 @@ fn a_node_ends_on_the_first_applet_that_it_accepts() {
                 }
                 1 if stormy => {
                     fleet.take_outputs();
-                    id = fleet.connect(offer(1, running.clone()), now).unwrap();
+                    id = fleet.connect(offer(1, running.clone()), Moment { instant: now, unix_ms: 0 }).unwrap();
                     (down, up) = Default::default();
                 }
                 2..6 => match down.pop_front() {
@@ -138,8 +175,8 @@ fn a_node_ends_on_the_first_applet_that_it_accepts() {
             }
             down.extend(sent(&mut fleet));
         }
-        let expected = list.iter().map(|candidate| candidate.name.clone()).find(|name| name != "refused");
+        let expected = list.iter().map(|candidate| candidate.entry.name.clone()).find(|name| name != "refused");
         assert_eq!(running.map(|applet| applet.name), expected, "seed {seed}");
-        assert!(fleet.settled("plant") && down.is_empty() && up.is_empty(), "seed {seed}");
+        assert!(fleet.sighting(id).unwrap().is_settled && down.is_empty() && up.is_empty(), "seed {seed}");
     }
 }

@@ -1,7 +1,15 @@
 //! One environment's policy: its profiles, and the applets that each gives to each app.
+//!
+//! `condition` is a profile's `when`. `folder` decides what a scan of the policy folder changes, and `watch` says when to
+//! scan.
+
+mod condition;
+pub(crate) mod folder;
+pub(crate) mod watch;
 
 use std::{collections::BTreeMap, path::Path, time::Duration};
 
+pub(crate) use condition::{Condition, Values, check_reading_name};
 use rcode_files::{FileError, settings::Settings, text::suggest};
 use rcode_proto::check_name;
 use serde::Deserialize;
@@ -9,7 +17,11 @@ use toml::Spanned;
 
 const MAX_PROFILES: usize = 1000;
 const MAX_CHOICES: usize = 100;
-const MAX_DELAY: Duration = Duration::from_secs(365 * 24 * 3600);
+pub(crate) const MAX_DELAY: Duration = Duration::from_secs(365 * 24 * 3600);
+const READING_TTL: Duration = Duration::from_secs(300);
+const WINDOW: Duration = Duration::from_secs(60);
+/// Nodes tally by the second, and ever more coarsely as tallies age.
+const WINDOWS: (Duration, Duration) = (Duration::from_secs(1), Duration::from_secs(3600));
 
 /// The key of the list for apps that have none of their own.
 pub(crate) const ANY_APP: &str = "*";
@@ -19,12 +31,16 @@ pub(crate) struct Policy {
     pub(crate) environment: String,
     pub(crate) default: String,
     pub(crate) profiles: Vec<Profile>,
+    /// How long a reading counts, unless it says.
+    pub(crate) reading_ttl: Duration,
+    /// How far back the derived readings look.
+    pub(crate) window: Duration,
 }
 
 #[derive(Debug, Clone, PartialEq)]
 pub(crate) struct Profile {
     pub(crate) name: String,
-    pub(crate) when: Option<String>,
+    pub(crate) when: Option<Condition>,
     pub(crate) enter_after: Duration,
     pub(crate) leave_after: Duration,
     /// By app, best first.
@@ -43,6 +59,8 @@ pub(crate) struct Choice {
 struct PolicyFile {
     environment: Spanned<String>,
     default: Spanned<String>,
+    reading_ttl: Option<Spanned<String>>,
+    window: Option<Spanned<String>>,
     #[serde(default)]
     profile: Vec<ProfileTable>,
 }
@@ -81,9 +99,24 @@ impl Policy {
             }
             profiles.push(Profile::parse(file, table)?);
         }
-        let policy = Self { environment, default: raw.default.get_ref().clone(), profiles };
+        let span = |value: &Option<Spanned<String>>, default, (least, most)| match value {
+            Some(value) if file.duration(value, most)? < least => Err(file.error(
+                value.span(),
+                format_args!("`{value}` is too short; the least is {}", humantime::format_duration(least)),
+            )),
+            Some(value) => file.duration(value, most),
+            None => Ok(default),
+        };
+        let reading_ttl = span(&raw.reading_ttl, READING_TTL, (Duration::from_millis(1), MAX_DELAY))?;
+        let window = span(&raw.window, WINDOW, WINDOWS)?;
+        let policy = Self { environment, default: raw.default.get_ref().clone(), profiles, reading_ttl, window };
         policy.profile(&policy.default).map_err(|problem| file.error(raw.default.span(), problem))?;
         Ok(policy)
+    }
+
+    /// The readings that its conditions name, some more than once.
+    pub(crate) fn readings(&self) -> impl Iterator<Item = &str> {
+        self.profiles.iter().filter_map(|profile| profile.when.as_ref()).flat_map(Condition::readings)
     }
 
     /// The profile called `name`, or a sentence on what there is instead.
@@ -99,9 +132,8 @@ impl Profile {
     fn parse(file: Settings<'_>, table: &ProfileTable) -> Result<Self, FileError> {
         let delay =
             |value: &Option<_>| value.as_ref().map_or(Ok(Duration::ZERO), |value| file.duration(value, MAX_DELAY));
-        if let Some(when) = table.when.as_ref().filter(|when| when.get_ref().trim().is_empty()) {
-            return Err(file.error(when.span(), "`when` is empty; write a condition, or remove the key"));
-        }
+        let when =
+            |when: &Spanned<String>| Condition::parse(when.get_ref()).map_err(|why| file.error(when.span(), why));
         let mut applets = BTreeMap::new();
         for (app, list) in &table.applets {
             if !(1..=MAX_CHOICES).contains(&list.get_ref().len()) {
@@ -113,11 +145,17 @@ impl Profile {
         }
         Ok(Self {
             name: name(file, &table.name)?,
-            when: table.when.as_ref().map(|when| when.get_ref().clone()),
+            when: table.when.as_ref().map(when).transpose()?,
             enter_after: delay(&table.enter_after)?,
             leave_after: delay(&table.leave_after)?,
             applets,
         })
+    }
+}
+
+impl std::fmt::Display for Choice {
+    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        f.write_str(&self.name).and_then(|()| self.version.map_or(Ok(()), |version| write!(f, "@{version}")))
     }
 }
 
@@ -164,7 +202,10 @@ applets = { sorter = ["restart"] }
     fn a_policy_is_read_whole() {
         let policy = Policy::parse(Path::new("p.toml"), POLICY).unwrap();
         let storm = policy.profile("storm").unwrap();
-        assert_eq!((storm.when.as_deref(), storm.leave_after), (Some("emi > 0.7"), Duration::from_secs(30)));
+        assert_eq!(
+            (storm.when.as_ref().map(Condition::text), storm.leave_after),
+            (Some("emi > 0.7"), Duration::from_secs(30))
+        );
         assert_eq!(storm.applets["sorter"][1], Choice { name: "restart".into(), version: Some(3) });
         assert_eq!(storm.applets[ANY_APP][0].version, None);
     }
@@ -177,6 +218,8 @@ applets = { sorter = ["restart"] }
                 "default = \"clam\"",
                 "p.toml:2:11: environment `plant` has no profile `clam`; did you mean `calm`?",
             ),
+            ("emi > 0.7", "emi >", "p.toml:5:8: `when` is not a CEL expression"),
+            ("default =", "window = '0s'\ndefault =", "p.toml:2:10: `0s` is too short; the least is 1s"),
             ("leave_after", "leave_afer", "p.toml:6:1: unknown key `leave_afer`; did you mean `leave_after`?"),
             ("\"30s\"", "\"soon\"", "p.toml:6:15: `soon` is not a duration"),
             ("name = \"storm\"", "name = \"calm\"", "p.toml:9:8: two profiles are named `calm`"),

@@ -1,0 +1,271 @@
+//! The other brokers on the same etcd. Each keeps its name and its nodes' sightings there under a lease, and follows the
+//! others'. So any of them knows the whole fleet, and the one that has been there longest decides.
+//!
+//! `live/PROCESS` is a broker's [`Presence`], and `live/PROCESS/STREAM` a [`Shared`] sighting.
+
+use std::{
+    collections::{BTreeMap, BTreeSet},
+    sync::Arc,
+    time::{Duration, Instant},
+};
+
+use etcd_client::{PutOptions, Txn, TxnOp};
+use prost::Message;
+use rcode_proto::v1;
+use tokio::{
+    sync::mpsc,
+    time::{sleep, timeout},
+};
+
+use crate::{
+    census::{Sighting, Source},
+    clock::{Moment, millis},
+    hub::{Health, Hub, Live, Peer, Topic},
+    store::{
+        MAX_WRITES, StoreError,
+        etcd::{Batch, Members},
+    },
+};
+
+const LIVE: &str = "live/";
+/// A broker that has not renewed its lease for this long is gone, in its own eyes too.
+const LEASE: Duration = Duration::from_secs(8);
+const RENEWAL: Duration = Duration::from_secs(1);
+/// Between two rounds of writes, so that many changes count as one.
+const PAUSE: Duration = Duration::from_millis(10);
+/// Of one sighting, and of one transaction beyond its last sighting.
+const MAX_BYTES: usize = 600 << 10;
+
+#[derive(Message)]
+struct Presence {
+    #[prost(string, tag = "1")]
+    name: String,
+    #[prost(uint64, tag = "2")]
+    revision: u64,
+}
+
+/// A [`Sighting`].
+#[derive(Message)]
+struct Shared {
+    #[prost(message, required, tag = "1")]
+    node: v1::FleetNode,
+    #[prost(fixed64, tag = "2")]
+    incarnation: u64,
+    #[prost(uint64, tag = "3")]
+    opened_unix_ms: u64,
+    #[prost(message, repeated, tag = "4")]
+    floors: Vec<v1::AppletRef>,
+    #[prost(message, required, tag = "5")]
+    reports: v1::Reports,
+    #[prost(uint64, tag = "6")]
+    reported_unix_ms: u64,
+    #[prost(string, tag = "7")]
+    remark: String,
+    #[prost(bool, tag = "8")]
+    is_settled: bool,
+    #[prost(bool, tag = "9")]
+    is_last: bool,
+}
+
+impl Shared {
+    fn of(seen: &Sighting, broker: &str, now: Moment) -> Self {
+        let Sighting { incarnation, opened_unix_ms, is_settled, is_last, .. } = *seen;
+        let node = v1::FleetNode {
+            status: Some(v1::NodeStatus::clone(&seen.status)),
+            assigned: seen.assigned.clone(),
+            passed_over: seen.passed_over.clone(),
+            waiting: seen.waiting.clone(),
+            reason: seen.reason.clone(),
+            broker: broker.to_owned(),
+            round_trip_micros: seen.round_trip.map(|time| time.as_micros() as u64),
+            ..Default::default()
+        };
+        let reported_unix_ms = now.unix_ms.saturating_sub(millis(now.instant - seen.reported));
+        let (floors, reports, remark) = (seen.floors.to_vec(), v1::Reports::clone(&seen.reports), seen.remark.clone());
+        let whole =
+            Self { node, incarnation, opened_unix_ms, floors, reports, reported_unix_ms, remark, is_settled, is_last };
+        if whole.encoded_len() <= MAX_BYTES {
+            return whole;
+        }
+        let v1::NodeStatus { id, app, environment, cluster, .. } = v1::NodeStatus::clone(&seen.status);
+        let status = v1::NodeStatus { id, app, environment, cluster, role: "unknown".into(), ..Default::default() };
+        let node =
+            v1::FleetNode { status: Some(status), assigned: None, broker: whole.node.broker, ..Default::default() };
+        let remark = format!("its status is too large to share; ask broker {broker}");
+        Self { node, incarnation, opened_unix_ms, remark, is_settled, is_last, ..Self::default() }
+    }
+
+    fn into_sighting(self, now: Moment) -> (Arc<str>, Sighting) {
+        let Self {
+            node,
+            incarnation,
+            opened_unix_ms,
+            floors,
+            mut reports,
+            reported_unix_ms,
+            remark,
+            is_settled,
+            is_last,
+        } = self;
+        let since = now.unix_ms.saturating_sub(reported_unix_ms);
+        let tallies = reports.applets.iter_mut().flat_map(|applet| &mut applet.tallies);
+        tallies.for_each(|tally| tally.age_ms = tally.age_ms.saturating_add(since));
+        let sighting = Sighting {
+            status: node.status.unwrap_or_default().into(),
+            incarnation,
+            opened_unix_ms,
+            floors: floors.into(),
+            reports: reports.into(),
+            reported: now.instant,
+            round_trip: node.round_trip_micros.map(Duration::from_micros),
+            assigned: node.assigned,
+            reason: node.reason,
+            passed_over: node.passed_over,
+            waiting: node.waiting,
+            remark,
+            is_settled,
+            is_last,
+        };
+        (node.broker.into(), sighting)
+    }
+}
+
+pub(crate) struct Peers {
+    members: Members,
+    /// This process, in its keys. It is also the id of its lease.
+    process: u64,
+}
+
+impl Peers {
+    pub(super) fn new(members: Members, process: u64) -> Self {
+        Self { members, process }
+    }
+
+    /// Runs for ever.
+    pub(crate) async fn run(&self, hub: &Hub) {
+        let (batches, mut inbox) = mpsc::channel(16);
+        let hear = async {
+            while let Some(batch) = inbox.recv().await {
+                hub.drive(|live, now| self.hear(live, batch, now));
+            }
+        };
+        tokio::join!(self.members.clone().follow(LIVE, batches, Arc::default()), hear, self.take_part(hub));
+    }
+
+    /// Lets the others know at once.
+    pub(crate) async fn leave(&self) {
+        let lease = self.process as i64;
+        let _ = timeout(RENEWAL, self.members.call(|mut client| async move { client.lease_revoke(lease).await })).await;
+    }
+
+    async fn take_part(&self, hub: &Hub) {
+        let lease = self.process as i64;
+        loop {
+            // It may be there still, or from a try whose answer was lost.
+            let grant = self.members.call(|mut client| async move {
+                let options = etcd_client::LeaseGrantOptions::new().with_id(lease);
+                let _ = client.lease_revoke(lease).await;
+                client.lease_grant(LEASE.as_secs() as i64, Some(options)).await
+            });
+            let error = match grant.await {
+                Ok(_) => {
+                    hub.set_health(Health::Serving);
+                    hub.set_problem(Topic::Etcd, None);
+                    tokio::select! {
+                        Err(error) = self.renew(lease) => error,
+                        Err(error) = self.tell(hub, lease) => error,
+                    }
+                }
+                Err(error) => error,
+            };
+            hub.set_health(Health::CutOff);
+            let problem = format!("this broker has sent its nodes away, and what it shows may be out of date: {error}");
+            hub.set_problem(Topic::Etcd, Some(problem));
+            hub.live().peers.remove(&0);
+            sleep(RENEWAL).await;
+        }
+    }
+
+    async fn renew(&self, lease: i64) -> Result<std::convert::Infallible, StoreError> {
+        let mut renewed = Instant::now();
+        loop {
+            sleep(RENEWAL).await;
+            let (began, lapsed) =
+                (Instant::now(), || StoreError::Unreachable("its lease in etcd has run out".to_owned()));
+            let renewal = self.members.call(|mut client| async move { client.lease_keep_alive(lease).await.map(drop) });
+            tokio::time::timeout_at((renewed + LEASE).into(), renewal).await.map_err(|_| lapsed())??;
+            renewed = began;
+        }
+    }
+
+    /// Writes the sightings as they change, and after them the revision that they take account of.
+    async fn tell(&self, hub: &Hub, lease: i64) -> Result<std::convert::Infallible, StoreError> {
+        let key = self.members.key(&format!("{LIVE}{}", self.process));
+        let put = |key: String, value: Vec<u8>| {
+            (value.len(), TxnOp::put(key, value, Some(PutOptions::new().with_lease(lease))))
+        };
+        let mut told = None;
+        loop {
+            let (unshared, revision) = {
+                let mut live = hub.live();
+                (live.unshared.replace(BTreeMap::new()).unwrap_or_default(), live.revision)
+            };
+            let (now, stream) = (Moment::now(), |id: u64| format!("{key}/{id}"));
+            let seen = unshared.iter().filter_map(|(id, (seen, _))| Some((id, seen.as_ref()?)));
+            let seen = seen.map(|(id, seen)| put(stream(id.0), Shared::of(seen, &hub.name, now).encode_to_vec()));
+            self.write(seen.collect()).await?;
+            // etcd takes a key only once in a transaction.
+            let ended = unshared.iter().filter(|(_, (_, has_ended))| *has_ended);
+            let mut writes: Vec<_> = ended.map(|(id, _)| (0, TxnOp::delete(stream(id.0), None))).collect();
+            if told.replace(revision) != Some(revision) {
+                writes.push(put(key.clone(), Presence { name: hub.name.to_string(), revision }.encode_to_vec()));
+            }
+            self.write(writes).await?;
+            sleep(PAUSE).await;
+            hub.share.notified().await;
+        }
+    }
+
+    /// Each of the `writes` comes with its size.
+    async fn write(&self, writes: Vec<(usize, TxnOp)>) -> Result<(), StoreError> {
+        let mut writes = writes.into_iter().peekable();
+        while writes.peek().is_some() {
+            let (mut bytes, mut batch) = (0, Vec::new());
+            while let Some((size, write)) = writes.next_if(|_| bytes < MAX_BYTES && batch.len() < MAX_WRITES) {
+                bytes += size;
+                batch.push(write);
+            }
+            let transaction = &Txn::new().and_then(batch);
+            self.members.kv(|mut kv| async move { kv.txn(transaction.clone()).await }).await?;
+        }
+        Ok(())
+    }
+
+    fn hear(&self, live: &mut Live, Batch { is_whole, events }: Batch, now: Moment) {
+        let mut vanished: BTreeSet<Source> = live.census.remote().filter(|_| is_whole).collect();
+        live.peers.retain(|_, _| !is_whole);
+        for event in events {
+            let mut numbers = event.key.strip_prefix(LIVE).unwrap_or_default().split('/').map(str::parse::<u64>);
+            let Some(Ok(process)) = numbers.next() else { continue };
+            let own = process == self.process;
+            match (numbers.next(), event.value) {
+                (None, value) => {
+                    let process = if own { 0 } else { process };
+                    live.peers.remove(&process);
+                    if let Some(Presence { name, revision }) = value.and_then(|value| Presence::decode(value).ok()) {
+                        live.peers.insert(process, Peer { name: name.into(), revision, seniority: event.created });
+                    }
+                }
+                (Some(Ok(stream)), Some(value)) if !own => {
+                    if let Ok((broker, seen)) = Shared::decode(value).map(|shared| shared.into_sighting(now)) {
+                        vanished.remove(&(process, stream));
+                        live.census.see((process, stream), &broker, seen.into());
+                    }
+                }
+                (Some(Ok(stream)), None) if !own => live.census.lose((process, stream), now.instant),
+                _ => {}
+            }
+        }
+        vanished.into_iter().for_each(|source| live.census.lose(source, now.instant));
+    }
+}

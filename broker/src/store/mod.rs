@@ -1,0 +1,109 @@
+//! Where the broker keeps things: an ordered map of bytes that changes by transactions, in sled or in etcd.
+//!
+//! The rows under [`MIRRORED`] are small, and every broker follows them in memory. The rest are read when needed.
+//! A transaction goes through only if none has since the rows that it was planned from, so brokers that share a store
+//! act as if there were one.
+
+pub(crate) mod embedded;
+#[cfg(feature = "etcd")]
+pub(crate) mod etcd;
+#[cfg(test)]
+mod tests;
+
+use std::{io, ops::Range};
+
+use bytes::Bytes;
+use tonic::Status;
+
+/// The version of the keys and records. `docs/operations.md` lists them.
+const FORMAT: u32 = 2;
+const FORMAT_KEY: &str = "format";
+pub(crate) const MIRRORED: &str = "state/";
+/// What one transaction may hold in every store.
+pub(crate) const MAX_WRITES: usize = 120;
+
+pub(crate) type Row = (String, Bytes);
+/// Without a value, it deletes.
+pub(crate) type Write = (String, Option<Bytes>);
+
+/// What has become of some rows.
+#[derive(Debug, PartialEq)]
+pub(crate) enum Update {
+    /// These are all that there are.
+    Whole(Vec<Row>),
+    Changes(Vec<Write>),
+}
+
+#[derive(Debug, Clone, Copy, PartialEq)]
+pub(crate) enum Durability {
+    /// It survives a power cut.
+    Synced,
+    /// It is soon repeated anyway, so the last half second may be lost.
+    Lazy,
+}
+
+#[derive(Debug, thiserror::Error)]
+pub(crate) enum StoreError {
+    #[error("another broker is using it; stop that one, or give this one another --data")]
+    Locked,
+    #[error("it is in store format {0}, and this rcode reads format {FORMAT}; upgrade rcode")]
+    Format(u32),
+    #[error("{0}")]
+    Full(String),
+    #[cfg(feature = "etcd")]
+    #[error("{0}")]
+    Unreachable(String),
+    #[error("the store failed: {0}")]
+    Failed(String),
+}
+
+impl From<io::Error> for StoreError {
+    fn from(error: io::Error) -> Self {
+        match error.kind() {
+            io::ErrorKind::StorageFull | io::ErrorKind::QuotaExceeded => Self::disk_full(),
+            _ => Self::Failed(format!("{}; look at the broker's disk", rcode_files::describe(&error))),
+        }
+    }
+}
+
+impl StoreError {
+    fn disk_full() -> Self {
+        Self::Full("the broker's disk is full; free some space there, and try again".to_owned())
+    }
+}
+
+impl From<StoreError> for Status {
+    fn from(error: StoreError) -> Self {
+        match error {
+            StoreError::Full(why) => Self::resource_exhausted(why),
+            #[cfg(feature = "etcd")]
+            StoreError::Unreachable(why) => Self::unavailable(why),
+            error => Self::internal(error.to_string()),
+        }
+    }
+}
+
+/// All methods block.
+pub(crate) trait Store: Send {
+    /// What has become of the mirrored rows since the last call, by any broker's transactions. To be `sure` is to
+    /// include all that were acknowledged before this call, and not just those that have been heard of.
+    fn catch_up(&mut self, sure: bool) -> Result<Vec<Update>, StoreError>;
+
+    /// Grows with each transaction that [`Self::catch_up`] has given.
+    fn revision(&self) -> u64;
+
+    /// Makes all the `writes`, which have different keys, or none. Returns false if there was a transaction that
+    /// [`Self::catch_up`] has not given.
+    fn commit(&mut self, writes: Vec<Write>, durability: Durability) -> Result<bool, StoreError>;
+
+    /// The first `limit` rows among the `keys`.
+    fn range(&mut self, keys: Range<&str>, limit: usize) -> Result<Vec<Row>, StoreError>;
+
+    fn get(&mut self, key: &str) -> Result<Option<Bytes>, StoreError> {
+        Ok(self.range(key..&format!("{key}\0"), 1)?.pop().map(|(_, value)| value))
+    }
+}
+
+fn version_in(bytes: &[u8]) -> u32 {
+    bytes.last_chunk().map_or(0, |version| u32::from_be_bytes(*version))
+}

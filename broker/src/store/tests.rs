@@ -1,0 +1,147 @@
+//! One suite, for both stores. With the feature `etcd`, `--ignored` runs it on the etcd at `RCODE_TEST_ETCD`.
+
+use std::collections::BTreeMap;
+
+use super::{embedded::Embedded, *};
+
+/// Opens one and the same store, as often as it is called.
+type Open<'a> = &'a dyn Fn() -> Result<Box<dyn Store>, StoreError>;
+
+fn put(key: &str, value: impl Into<Bytes>) -> Write {
+    (key.to_owned(), Some(value.into()))
+}
+
+/// A store, and the mirror that its updates give.
+struct Follower(Box<dyn Store>, BTreeMap<String, Bytes>);
+
+impl Follower {
+    fn new(open: Open<'_>) -> Self {
+        let mut follower = Self(open().unwrap(), BTreeMap::new());
+        follower.catch_up();
+        follower
+    }
+
+    fn catch_up(&mut self) -> &BTreeMap<String, Bytes> {
+        for update in self.0.catch_up(true).unwrap() {
+            match update {
+                Update::Whole(rows) => self.1 = rows.into_iter().collect(),
+                Update::Changes(writes) => writes.into_iter().for_each(|(key, value)| match value {
+                    Some(value) => drop(self.1.insert(key, value)),
+                    None => drop(self.1.remove(&key)),
+                }),
+            }
+        }
+        &self.1
+    }
+
+    fn commit(&mut self, writes: impl Into<Vec<Write>>) -> bool {
+        self.0.commit(writes.into(), Durability::Synced).unwrap()
+    }
+}
+
+fn transactions_are_mirrored_and_outlast_the_broker(open: Open<'_>) {
+    let mut store = Follower::new(open);
+    let (large, before) = (Bytes::from(vec![7; 1 << 20]), store.0.revision());
+    assert!(store.commit([put("state/a", "1"), put("state/b", "2"), put("file/c", large.clone())]));
+    assert_eq!(Vec::from_iter(store.catch_up().keys()), ["state/a", "state/b"]);
+    assert!(store.commit([("state/a".to_owned(), None), put("state/b", "")]));
+    let expected = BTreeMap::from([("state/b".to_owned(), Bytes::new())]);
+    assert!(*store.catch_up() == expected && store.0.revision() > before);
+    drop(store);
+    let mut store = Follower::new(open);
+    assert_eq!(store.1, expected);
+    assert_eq!([store.0.get("file/c").unwrap(), store.0.get("file/").unwrap()], [Some(large), None]);
+}
+
+fn a_transaction_planned_from_old_rows_changes_nothing(open: Open<'_>) {
+    let mut store = Follower::new(open);
+    assert!(store.commit([put("state/a", "first")]));
+    assert!(!store.commit([put("state/a", "second"), put("file/b", "second")]));
+    assert_eq!(store.catch_up()["state/a"], "first");
+    assert_eq!(store.0.get("file/b").unwrap(), None);
+    assert!(store.commit([put("state/a", "third")]));
+}
+
+fn the_largest_transaction_is_read_back_in_order(open: Open<'_>) {
+    let mut store = Follower::new(open);
+    assert!(store.commit(Vec::from_iter((0..MAX_WRITES).rev().map(|n| put(&format!("log/{n:03}"), n.to_string())))));
+    let mut values =
+        |keys, limit| Vec::from_iter(store.0.range(keys, limit).unwrap().into_iter().map(|(_, value)| value));
+    assert_eq!(values("log/009".."log/012", 10), ["9", "10", "11"]);
+    assert_eq!(values("log/".."log0", 2), ["0", "1"]);
+}
+
+fn a_later_format_is_refused(open: Open<'_>) {
+    assert!(Follower::new(open).commit([put(FORMAT_KEY, (FORMAT + 1).to_be_bytes().to_vec())]));
+    assert!(matches!(open(), Err(StoreError::Format(3))));
+}
+
+const SUITE: [fn(Open<'_>); 4] = [
+    transactions_are_mirrored_and_outlast_the_broker,
+    a_transaction_planned_from_old_rows_changes_nothing,
+    the_largest_transaction_is_read_back_in_order,
+    a_later_format_is_refused,
+];
+
+#[test]
+fn the_embedded_store_passes_the_suite() {
+    for case in SUITE {
+        let folder = tempfile::tempdir().unwrap();
+        case(&|| Ok(Box::new(Embedded::open(folder.path(), |_| Vec::new())?)));
+    }
+}
+
+#[cfg(feature = "etcd")]
+mod on_etcd {
+    use super::{
+        super::etcd::{Members, Shared},
+        *,
+    };
+
+    fn with_a_new_prefix(case: fn(Open<'_>)) {
+        let url = std::env::var("RCODE_TEST_ETCD").expect("RCODE_TEST_ETCD names an etcd").parse().unwrap();
+        let (runtime, urls) = (tokio::runtime::Runtime::new().unwrap(), [url]);
+        let prefix = format!("test-{}", fastrand::u64(..));
+        case(&|| {
+            runtime.block_on(async {
+                let members = Members::new(&urls, &Default::default(), &prefix).await.unwrap();
+                Ok(Box::new(Shared::open(members, &fastrand::u64(..).to_string(), Default::default()).await?) as _)
+            })
+        });
+    }
+
+    #[test]
+    #[ignore = "needs etcd"]
+    fn the_shared_store_passes_the_suite() {
+        SUITE.into_iter().for_each(with_a_new_prefix);
+    }
+
+    #[test]
+    #[ignore = "needs etcd"]
+    fn brokers_that_count_together_lose_no_count() {
+        with_a_new_prefix(|open| {
+            let count = |mut store: Follower| {
+                for _ in 0..25 {
+                    while {
+                        let count = store.catch_up().get("state/count").map_or(0, |count| count[0]);
+                        !store.commit([put("state/count", vec![count + 1])])
+                    } {}
+                }
+            };
+            let stores = [(); 4].map(|()| Follower::new(open));
+            std::thread::scope(|scope| drop(stores.map(|store| scope.spawn(|| count(store)))));
+            assert_eq!(Follower::new(open).1["state/count"], vec![100]);
+        });
+    }
+
+    #[test]
+    #[ignore = "needs etcd"]
+    fn more_than_etcd_takes_is_refused_in_words() {
+        with_a_new_prefix(|open| {
+            for bytes in [(3 << 19) + 1, 8 << 20] {
+                let refusal = Follower::new(open).0.commit(vec![put("file/a", vec![0; bytes])], Durability::Synced);
+                assert!(refusal.unwrap_err().to_string().contains("1.5 MiB"));
+            }
+        });
+    }
+}

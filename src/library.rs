@@ -1,0 +1,115 @@
+//! The broker's library, as the commands that read it and add to it see it.
+
+use std::path::Path;
+
+use anyhow::{Context, ensure};
+use rcode_proto::{Applet, check_name, v1};
+use serde_json::{Value, json};
+use tonic::Code;
+
+use crate::{
+    admin::{Admin, BrokerArgs, Refused},
+    script::{Input, Script},
+    terminal::{date, filled},
+};
+
+/// How often the next version is tried for, while other publishers keep taking it first.
+const ATTEMPTS: usize = 100;
+
+/// Reads `restart` or `restart@3`.
+pub(crate) fn parse_entry(text: &str) -> anyhow::Result<(&str, Option<u32>)> {
+    let (name, version) = text.split_once('@').map_or((text, None), |(name, version)| (name, Some(version)));
+    Ok((name, version.map(str::parse).transpose().ok().context("a version is a number, as in restart@3")?))
+}
+
+/// An applet file or a script; if there is no such file, `NAME` or `NAME@VERSION` in the library, with its record there.
+pub(crate) async fn find(text: &str, broker: &BrokerArgs) -> anyhow::Result<(Applet, Option<v1::AppletInfo>)> {
+    let path = Path::new(text);
+    let looks_like_a_file = path.extension().is_some_and(|extension| extension == "applet" || extension == "ariel");
+    if path.is_file() || looks_like_a_file || check_name(text.split('@').next().unwrap_or_default()).is_err() {
+        return match Input::read(path)? {
+            Input::Applet(applet) => Ok((applet, None)),
+            Input::Text(_) => Ok((Applet::seal(&Script::load(path, &[])?.content(), None)?, None)),
+        };
+    }
+    let (name, version) = parse_entry(text)?;
+    let mut broker = broker.connect().await.with_context(|| format!("there is no file {text}"))?;
+    broker.applet(name, version).await
+}
+
+impl Admin {
+    /// One version, or the current one.
+    pub(crate) async fn applet(
+        &mut self,
+        name: &str,
+        version: Option<u32>,
+    ) -> anyhow::Result<(Applet, Option<v1::AppletInfo>)> {
+        let request = v1::GetAppletRequest { name: name.to_owned(), version, ..Default::default() };
+        let found = self.call(async |client| client.get_applet(request).await).await?;
+        let applet = Applet::open(found.file)?;
+        let content = applet.content();
+        let is_asked = content.name == name && version.is_none_or(|version| version == content.version);
+        ensure!(is_asked, "the broker sent {} in its place, so do not trust it", applet.reference());
+        Ok((applet, found.info))
+    }
+
+    /// The versions of `name`, or with an empty one of all.
+    pub(crate) async fn applets(&mut self, name: &str) -> Result<Vec<v1::AppletInfo>, Refused> {
+        self.list(async |client, page_token| {
+            let request = v1::ListAppletsRequest { name: name.to_owned(), page_token, ..Default::default() };
+            client.list_applets(request).await.map(|page| page.into_inner()).map(|it| (it.applets, it.next_page_token))
+        })
+        .await
+    }
+
+    pub(crate) async fn trials(&mut self, name: &str) -> Result<Vec<v1::Trial>, Refused> {
+        self.list(async |client, page_token| {
+            let request = v1::ListTrialsRequest { name: name.to_owned(), page_token, ..Default::default() };
+            client.list_trials(request).await.map(|page| page.into_inner()).map(|it| (it.trials, it.next_page_token))
+        })
+        .await
+    }
+
+    pub(crate) async fn publish(&mut self, applet: &Applet, why: &str) -> anyhow::Result<v1::AppletRef> {
+        let request = v1::PublishRequest { file: applet.file().clone(), why: why.to_owned() };
+        self.call(async |client| client.publish(request).await).await?;
+        Ok(applet.reference())
+    }
+
+    /// Has `attempt` use the next version of `name`, and the one after if another publisher takes that first.
+    pub(crate) async fn with_next_version<T>(
+        &mut self,
+        name: &str,
+        mut attempt: impl AsyncFnMut(&mut Self, u32) -> anyhow::Result<T>,
+    ) -> anyhow::Result<T> {
+        let mut attempts = 1..ATTEMPTS;
+        loop {
+            let request = v1::NextVersionRequest { name: name.to_owned() };
+            let version = self.call(async |client| client.next_version(request).await).await?.version;
+            let is_taken = |error: &anyhow::Error| {
+                error.downcast_ref::<Refused>().is_some_and(|it| it.code == Code::AlreadyExists)
+            };
+            match attempt(self, version).await {
+                Err(error) if is_taken(&error) && attempts.next().is_some() => {}
+                outcome => return outcome,
+            }
+        }
+    }
+}
+
+pub(crate) fn applet_json(applet: &v1::AppletRef) -> Value {
+    json!({"applet": applet.name, "version": applet.version})
+}
+
+pub(crate) fn trial_json(trial: &v1::Trial) -> Value {
+    let side = |it: Option<v1::Evidence>| {
+        it.map(|it| json!({"clusters": it.clusters, "recovered": it.recovered, "failed": it.failed}))
+    };
+    let (candidate, terms) = (trial.candidate.clone().unwrap_or_default(), trial.terms.clone().unwrap_or_default());
+    json!({
+        "applet": candidate.name, "version": candidate.version, "baseline": trial.baseline.as_ref().map(|it| it.version),
+        "state": trial.state, "reason": trial.reason, "outcome": trial.outcome.as_ref().map(|it| it.version),
+        "started": date(trial.started_unix_ms), "share": terms.share, "duration_ms": terms.duration_ms,
+        "evidence": terms.evidence, "environment": filled(&terms.environment), "tried": side(trial.tried), "rest": side(trial.rest),
+    })
+}
