@@ -1,13 +1,13 @@
 //! An applet that this node has verified for itself.
 
-use std::{collections::BTreeMap, fmt, sync::Arc};
+use std::{fmt, sync::Arc};
 
 use bytes::Bytes;
 use rcode_ariel::Program;
-use rcode_proto::{Applet, Digest, PublicKey, v1};
+use rcode_proto::{Applet, Digest, PublicKey, Trust, v1};
 use serde::{Deserialize, Serialize};
 
-use crate::layout::Layout;
+use crate::{floors::Floors, layout::Layout, site::Site};
 
 /// Names one applet exactly.
 #[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
@@ -16,6 +16,12 @@ pub(crate) struct AppletId {
     pub(crate) version: u32,
     #[serde(with = "hex")]
     pub(crate) digest: Digest,
+}
+
+impl AppletId {
+    pub(crate) fn of(applet: &Applet) -> Self {
+        Self { name: applet.content().name.clone(), version: applet.content().version, digest: applet.digest() }
+    }
 }
 
 impl fmt::Display for AppletId {
@@ -48,36 +54,60 @@ impl Refusal {
     }
 }
 
-#[derive(Debug)]
+/// What the cluster file asks of an applet. A reload replaces it whole.
+#[derive(Debug, Clone)]
+pub(crate) struct Terms {
+    pub(crate) layout: Arc<Layout>,
+    pub(crate) trust: Trust,
+    pub(crate) site: Site,
+}
+
+impl Terms {
+    /// Checks that the cluster has what `program` requires.
+    pub(crate) fn suit(&self, program: &Program) -> Result<(), Refusal> {
+        program.fits(&self.layout.offer()).map_err(Refusal::lasting)?;
+        self.layout.suits(&program.timeouts()).map_err(Refusal::lasting)
+    }
+}
+
+#[derive(Debug, Clone)]
 pub(crate) struct Verified {
     pub(crate) id: AppletId,
-    pub(crate) file: Bytes,
+    pub(crate) signed: Applet,
     pub(crate) program: Arc<Program>,
+    /// The trusted keys that have signed it.
+    pub(crate) vouchers: Vec<PublicKey>,
 }
 
 impl Verified {
-    /// Checks the signature, then the r-code, then what it requires. The version floor is [`Standing::admits`].
-    pub(crate) fn check(file: Bytes, trusted: &[PublicKey], layout: &Layout) -> Result<Self, Refusal> {
-        let applet = Applet::open(file).map_err(Refusal::lasting)?;
-        applet.verify(trusted).map_err(Refusal::lasting)?;
-        let content = applet.content();
-        let program = Program::decode(&content.rcode).map_err(Refusal::lasting)?;
-        program.fits(&layout.offer()).map_err(Refusal::lasting)?;
-        layout.suits(&program.timeouts()).map_err(Refusal::lasting)?;
-        let id = AppletId { name: content.name.clone(), version: content.version, digest: applet.digest() };
-        Ok(Self { id, file: applet.file().clone(), program: program.into() })
+    /// Checks the signatures, then the r-code, then what it requires. The version floor is [`Floors::admits`].
+    pub(crate) fn check(file: Bytes, terms: &Terms) -> Result<Self, Refusal> {
+        let signed = Applet::open(file).map_err(Refusal::lasting)?;
+        let vouchers = signed.vouchers(&terms.trust).map_err(Refusal::lasting)?;
+        let program = Program::decode(&signed.content().rcode).map_err(Refusal::lasting)?;
+        terms.suit(&program)?;
+        Ok(Self { id: AppletId::of(&signed), signed, program: program.into(), vouchers })
+    }
+
+    /// Holds it to terms that may have changed since it was checked. This is quick, whatever its size.
+    pub(crate) fn recheck(self: Arc<Self>, terms: &Terms) -> Result<Arc<Self>, Refusal> {
+        let vouchers = self.signed.vouchers(&terms.trust).map_err(Refusal::lasting)?;
+        terms.suit(&self.program)?;
+        Ok(if vouchers == self.vouchers { self } else { Arc::new(Self { vouchers, ..Self::clone(&self) }) })
     }
 }
 
 /// What a node keeps about applets across restarts.
 #[derive(Debug, Clone, Default)]
 pub(crate) struct Standing {
-    /// The one in force.
+    /// The one in force, and the site whose broker assigned it.
     pub(crate) applet: Option<Arc<Verified>>,
+    pub(crate) origin: Site,
     /// Counts the cluster's swaps, so that nodes without a broker can tell whose applet is the later.
     pub(crate) generation: u64,
-    /// The highest version accepted under each name.
-    pub(crate) floors: BTreeMap<String, u32>,
+    pub(crate) floors: Floors,
+    /// Why there is none in force, if a reload has taken it out. This is not saved.
+    pub(crate) withdrawn: Option<String>,
 }
 
 impl Standing {
@@ -85,13 +115,25 @@ impl Standing {
         self.applet.as_ref().map(|applet| &applet.id)
     }
 
-    pub(crate) fn admits(&self, id: &AppletId) -> Result<(), Refusal> {
-        match self.floors.get(&id.name) {
-            Some(floor) if *floor > id.version => Err(Refusal::lasting(format_args!(
-                "version {floor} of {} was accepted before, and a node never goes back; publish the old script as a new version",
-                id.name
-            ))),
-            _ => Ok(()),
+    /// Puts `applet` in force. It raises the floors of its own site, and of no other.
+    pub(crate) fn accept(&mut self, applet: Arc<Verified>, origin: Site, generation: u64) {
+        let AppletId { name, version, digest } = &applet.id;
+        self.floors.raise(&origin, name, *version, Some(*digest), &applet.vouchers);
+        (self.applet, self.origin, self.generation, self.withdrawn) = (Some(applet), origin, generation, None);
+    }
+
+    /// Goes to the site of `terms`, and keeps the applet only if it meets them. Doing so twice changes nothing.
+    pub(crate) fn submit_to(&mut self, terms: &Terms) {
+        self.floors.enter(&terms.site);
+        let Some(applet) = self.applet.take() else { return };
+        let id = applet.id.clone();
+        match applet.recheck(terms) {
+            Ok(applet) => self.accept(applet, self.origin.clone(), self.generation),
+            Err(Refusal { reason, .. }) => {
+                self.withdrawn = Some(format!(
+                    "{id} is out of force since the reload: {reason}; tasks run on, and errors wait for the next applet"
+                ));
+            }
         }
     }
 }

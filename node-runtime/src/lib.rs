@@ -4,13 +4,15 @@
 //! - `backbone`: suspicion, election, the replicated ledger, recovery and swaps.
 //! - `member`: all that outlives a hung backbone: `supervision::host` (the tasks), the `toolset` (watchdogs, voting,
 //!   messages, memories) and the `guard`.
-//! - [`tom`]: the time-out manager that all of them use. `task`, `deed`, `applet`, `kit` and `layout` are the terms that
-//!   they share.
+//! - [`tom`]: the time-out manager that all of them use. `task`, `deed`, `applet`, `kit`, `layout` and `site` are the
+//!   terms that they share.
+//! - `floors` says which versions a node still takes, and `tallies` what it reports of errors and recoveries.
 //!
 //! The shells around them:
 //! - `node` is the main loop, and `spine` the backbone's thread.
-//! - `supervision` runs processes; `links` reaches peers; `negotiation` reaches the broker; `shelf` is the disk.
-//! - `workshop` does the toolset's I/O.
+//! - `supervision` runs processes; `links` reaches peers; `negotiation` reaches the broker; `workshop` does the
+//!   toolset's I/O.
+//! - `shelf` keeps applets and floors on the disk, and `journal` the tallies, in `sealed` files.
 //! - `config` reads the cluster file; `control` and `status` answer `rcode status --node` and `rcode call`.
 //!
 //! A program that runs a [`Node`] must call [`serve_as_keeper`] first thing in `main`.
@@ -20,7 +22,9 @@ mod backbone;
 mod config;
 mod control;
 mod deed;
+mod floors;
 mod guard;
+mod journal;
 mod kit;
 mod layout;
 mod links;
@@ -28,12 +32,15 @@ mod member;
 mod negotiation;
 mod node;
 mod problems;
+mod sealed;
 mod shelf;
 #[cfg(test)]
 mod simulation;
+mod site;
 mod spine;
 mod status;
 mod supervision;
+mod tallies;
 mod task;
 pub mod tom;
 mod toolset;

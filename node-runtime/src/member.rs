@@ -8,7 +8,7 @@ use rcode_ariel::{NodeId, TaskId};
 use rcode_proto::Digest;
 
 use crate::{
-    applet::{Refusal, Standing},
+    applet::{AppletId, Refusal, Standing, Terms},
     backbone::{
         self, RoleName, Seed,
         ledger::{Delta, Ledger},
@@ -16,8 +16,8 @@ use crate::{
         timeouts_of,
     },
     guard::Guard,
-    layout::Layout,
     supervision::host::{self, Command, Event, Host},
+    tallies::Counts,
     task::{Incarnation, RunId},
     tom::Time,
     toolset::{self, Around, Toolset},
@@ -38,6 +38,7 @@ pub(crate) enum Effect {
     Save(Standing),
     /// Tell the broker, once all that was to be saved is.
     Answer(Digest, Result<(), Refusal>),
+    Count(Option<AppletId>, Counts),
     Note {
         text: String,
         warning: bool,
@@ -47,8 +48,8 @@ pub(crate) enum Effect {
 
 pub(crate) struct Member {
     pub(crate) me: NodeId,
-    incarnation: Incarnation,
-    layout: Arc<Layout>,
+    pub(crate) incarnation: Incarnation,
+    pub(crate) terms: Arc<Terms>,
     pub(crate) host: Host,
     pub(crate) toolset: Toolset,
     pub(crate) ledger: Ledger,
@@ -62,20 +63,15 @@ pub(crate) struct Member {
 }
 
 impl Member {
-    pub(crate) fn new(
-        me: NodeId,
-        incarnation: Incarnation,
-        layout: Arc<Layout>,
-        standing: Standing,
-        now: Time,
-    ) -> Self {
+    pub(crate) fn new(me: NodeId, incarnation: Incarnation, terms: Arc<Terms>, standing: Standing, now: Time) -> Self {
         let ledger = Ledger::default();
-        let (host, guard) = (Host::new(&layout, me, incarnation), Guard::new(timeouts_of(&ledger, &standing), now));
+        let (host, guard) =
+            (Host::new(&terms.layout, me, incarnation), Guard::new(timeouts_of(&ledger, &standing), now));
         let mut member = Self {
             me,
             incarnation,
-            toolset: Toolset::new(me, incarnation, Arc::clone(&layout)),
-            layout,
+            toolset: Toolset::new(me, incarnation, Arc::clone(&terms.layout)),
+            terms,
             host,
             ledger,
             standing,
@@ -118,7 +114,7 @@ impl Member {
         Seed {
             me: self.me,
             incarnation: self.incarnation,
-            layout: Arc::clone(&self.layout),
+            terms: Arc::clone(&self.terms),
             ledger: self.ledger.clone(),
             standing: self.standing.clone(),
             observations: self.host.reported().map(|(task, observation)| (task, observation.clone())).collect(),
@@ -146,6 +142,7 @@ impl Member {
             Output::Examine(digest, file) => self.effects.push(Effect::Examine(digest, file)),
             Output::Answer(digest, outcome) => self.effects.push(Effect::Answer(digest, outcome)),
             Output::Note { text, warning } => self.effects.push(Effect::Note { text, warning }),
+            Output::Count(applet, counts) => self.effects.push(Effect::Count(applet, counts)),
             Output::Left => self.effects.push(Effect::Exit),
         }
     }
@@ -191,7 +188,7 @@ impl Member {
             let teif = |to: NodeId| {
                 Effect::Send(to, Envelope { from, to, via: None, stamp, echo: None, hears: None, body: Body::Teif })
             };
-            effects.extend(self.layout.nodes.iter().copied().filter(|node| *node != from).map(teif));
+            effects.extend(self.terms.layout.nodes.iter().copied().filter(|node| *node != from).map(teif));
             effects.push(Effect::Note {
                 text: "this node's backbone hangs; reviving it in place".to_owned(),
                 warning: true,

@@ -11,6 +11,7 @@ use tokio::sync::Notify;
 #[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
 pub(crate) enum Topic {
     Disk,
+    Journal,
     Broker,
     Peer(NodeId),
 }

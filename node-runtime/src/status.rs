@@ -20,7 +20,7 @@ use crate::{
 const NAMED: usize = 20;
 
 pub(crate) struct Reporter {
-    /// The app, environment and cluster.
+    /// The app and the cluster.
     pub(crate) identity: v1::NodeStatus,
     pub(crate) task_names: BTreeMap<TaskId, String>,
     pub(crate) problems: Problems,
@@ -78,11 +78,14 @@ impl Reporter {
             RoleName::Assistant => "assistant",
             RoleName::Electing => "electing",
         };
+        let down = ledger.nodes().iter().filter(|(_, entry)| entry.presence == Presence::Down);
+        let down = down.filter(|_| member.role == RoleName::Manager);
         v1::NodeStatus {
             applet: member.standing.id().map(Into::into),
             tasks: tasks.collect(),
             watchdogs,
             problems,
+            down: down.map(|(node, _)| node.0).collect(),
             ..self.node(member, member.me, role)
         }
     }
@@ -115,6 +118,7 @@ impl Reporter {
     fn node(&self, member: &Member, node: NodeId, role: &str) -> v1::NodeStatus {
         v1::NodeStatus {
             id: node.0,
+            environment: member.terms.site.environment.clone(),
             role: role.to_owned(),
             epoch: member.ledger.version().epoch.number,
             ..self.identity.clone()

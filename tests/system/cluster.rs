@@ -114,10 +114,7 @@ fn a_manager_that_froze_past_a_takeover_steps_down_and_its_stale_orders_come_to_
 fn a_node_that_cannot_reach_the_broker_gets_the_applet_from_a_peer_and_verifies_it() {
     let mut site = Site::running(2, &worker(1, 0));
     site.run(&["keygen", "other"]).ok();
-    site.write(
-        "cut.toml",
-        site.read("cluster.toml").replace(&site.broker_address.to_string(), &site.addresses[6].to_string()),
-    );
+    site.write("cut.toml", site.read("cluster.toml").replace(&format!("\"http://{}\"", site.broker_address), ""));
     site.edit("cluster.toml", "\"release.pub\"", "\"release.pub\", \"other.pub\"");
     site.nodes.clear();
     site.start_broker();

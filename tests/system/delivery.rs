@@ -50,7 +50,7 @@ fn a_node_with_damaged_state_says_so_runs_no_applet_and_fetches_again() {
         (true, |file| file[60] ^= 4),
         (true, Vec::clear),
         (false, |file| file.truncate(30)),
-        (false, |file| *file = String::from_utf8_lossy(file).replace("\"restart\":1", "\"restart\":7").into()),
+        (false, |file| *file = String::from_utf8_lossy(file).replace("\"version\":1", "\"version\":7").into()),
     ];
     for (in_applet, damage) in damages {
         site.switch("calm").ok();
@@ -123,7 +123,7 @@ fn an_activation_that_fails_for_a_passing_reason_is_tried_again() {
     site.await_status(None, "it converges", |status| {
         node_in(status, 0)["waiting"].is_null() && node_in(status, 0)["version"] == 2
     });
-    assert!(site.read("node0/state.json").contains("\"restart\":2"));
+    assert!(site.read("node0/state.json").contains("\"name\":\"restart\",\"version\":2"));
 }
 
 #[test]

@@ -7,12 +7,15 @@ use rcode_proto::{Digest, MAX_APPLET_BYTES};
 
 use super::{
     Output,
-    ledger::InForce,
+    ledger::{Bid, InForce, Proposal},
     message::{AppletReport, Body, Chunk},
     station::Station,
     timer::Timer,
 };
-use crate::applet::{AppletId, Refusal, Standing, Verified};
+use crate::{
+    applet::{AppletId, Refusal, Standing, Terms, Verified},
+    site::Site,
+};
 
 /// Applets kept ready besides the one in force, and refusals remembered.
 const KEPT: usize = 4;
@@ -23,6 +26,7 @@ const INSIST_RETRY: Duration = Duration::from_millis(500);
 const REQUEST_TIMEOUT: Duration = Duration::from_secs(10);
 
 pub(super) struct Holdings {
+    terms: Arc<Terms>,
     standing: Standing,
     /// Verified and stored, newest last.
     staged: VecDeque<Arc<Verified>>,
@@ -33,6 +37,8 @@ pub(super) struct Holdings {
     insisted: Option<(Digest, u64)>,
     /// The applet in force whose refusal it has logged.
     complained: Option<Digest>,
+    /// The number of the last proposal that it has seen.
+    considered: Option<u64>,
     vote: Option<(u64, Result<(), Refusal>)>,
     download: Option<Download>,
 }
@@ -40,8 +46,7 @@ pub(super) struct Holdings {
 struct Request {
     number: u64,
     applet: Arc<Verified>,
-    /// The broker waits for the answer.
-    assigned: bool,
+    bid: Bid,
 }
 
 struct Download {
@@ -53,10 +58,12 @@ struct Download {
 }
 
 impl Holdings {
-    pub(super) fn new(standing: Standing) -> Self {
+    pub(super) fn new(terms: Arc<Terms>, standing: Standing) -> Self {
         let (staged, refused) = Default::default();
         Self {
+            terms,
             standing,
+            considered: None,
             staged,
             refused,
             request: None,
@@ -76,7 +83,7 @@ impl Holdings {
         AppletReport {
             holds: self.standing.id().cloned(),
             generation: self.standing.generation,
-            request: self.request.as_ref().map(|request| (request.number, request.applet.id.clone())),
+            request: self.request.as_ref().map(|request| (request.number, request.bid.clone())),
             vote: self.vote.clone(),
         }
     }
@@ -86,15 +93,32 @@ impl Holdings {
         self.standing.applet.iter().chain(&self.staged).chain(requested).find(|applet| applet.id.digest == *digest)
     }
 
-    /// The applet, or why this node refuses it; nothing if it has yet to see it.
-    fn verdict(&self, id: &AppletId) -> Option<Result<Arc<Verified>, Refusal>> {
+    fn admits(&self, id: &AppletId, site: &Site) -> Result<(), Refusal> {
+        self.standing.floors.admits(site, id, &self.terms.trust)
+    }
+
+    /// An applet of `site`, or why this node refuses it; nothing if it has yet to see it.
+    fn verdict(&self, id: &AppletId, site: &Site) -> Option<Result<Arc<Verified>, Refusal>> {
         // Before the floor is trusted to refuse it, its name and version need no proof: a lie would only refuse more.
-        if let Err(refusal) = self.standing.admits(id) {
+        if let Err(refusal) = self.admits(id, site) {
             return Some(Err(refusal));
         }
         let refusal =
             || self.refused.iter().find(|(digest, _)| *digest == id.digest).map(|(_, refusal)| Err(refusal.clone()));
         self.find(&id.digest).filter(|applet| applet.id == *id).cloned().map(Ok).or_else(refusal)
+    }
+
+    /// While the nodes' files name different sites, no broker has its way. Otherwise two would take turns.
+    fn vote_on(&self, proposal: &Proposal, in_force: Option<&InForce>) -> Option<Result<(), Refusal>> {
+        let (Proposal { bid, by, .. }, here) = (proposal, self.standing.floors.site());
+        let catches_up = !bid.assigned && in_force.is_none_or(|in_force| in_force.site.is(&bid.site));
+        if !catches_up && !here.is(&bid.site) {
+            return Some(Err(Refusal::passing(format_args!(
+                "its cluster file names {here}, and that of node {} names {}; reload every node with the same file",
+                by.0, bid.site
+            ))));
+        }
+        self.verdict(&bid.id, &bid.site).map(|verdict| verdict.map(drop))
     }
 
     fn stage(&mut self, applet: Arc<Verified>) {
@@ -106,24 +130,47 @@ impl Holdings {
 }
 
 impl Station {
-    /// The broker has assigned `applet`, which is verified and stored.
-    pub(super) fn assigned(&mut self, applet: Arc<Verified>) {
-        let in_force = self.ledger.head().applet.as_ref().is_none_or(|in_force| in_force.id == applet.id);
-        let runs = in_force && self.holdings.standing.id() == Some(&applet.id) && self.ledger.head().proposal.is_none();
-        if self.holdings.request.take().is_some_and(|request| !request.assigned) {
+    /// The broker of `site` has assigned `applet`, which is verified and stored.
+    pub(super) fn assigned(&mut self, applet: Arc<Verified>, site: &Site) {
+        if self.holdings.request.take().is_some_and(|request| !request.bid.assigned) {
             self.holdings.insisted = None;
         }
-        match self.holdings.standing.admits(&applet.id) {
-            Ok(()) if !runs => self.request(applet, true),
-            outcome => self.outputs.push(Output::Answer(applet.id.digest, outcome)),
+        let (digest, here) = (applet.id.digest, self.holdings.standing.floors.site().clone());
+        // A reload may have come between its examination and now.
+        let applet = Some(applet).filter(|_| here.is(site)).ok_or_else(|| Refusal::passing("this node has moved"));
+        let applet = applet.and_then(|applet| applet.recheck(&self.holdings.terms));
+        let applet = match applet.and_then(|applet| self.holdings.admits(&applet.id, &here).map(|()| applet)) {
+            Ok(applet) => applet,
+            Err(refusal) => return self.outputs.push(Output::Answer(digest, Err(refusal))),
+        };
+        self.take_signatures(&applet);
+        let (head, standing) = (self.ledger.head(), &self.holdings.standing);
+        let in_force = head.applet.as_ref().is_none_or(|in_force| in_force.id == applet.id && in_force.site.is(&here));
+        if in_force && standing.id() == Some(&applet.id) && standing.origin.is(&here) && head.proposal.is_none() {
+            self.outputs.push(Output::Answer(digest, Ok(())));
+        } else {
+            self.request(applet, here, true);
         }
     }
 
-    fn request(&mut self, applet: Arc<Verified>, assigned: bool) {
+    /// If `applet` is the one in force with a new signature, keeps that file, so that it outlasts the old key.
+    fn take_signatures(&mut self, applet: &Verified) {
+        let standing = &mut self.holdings.standing;
+        if let Some(own) = standing.applet.as_ref().filter(|own| own.id == applet.id)
+            && applet.signed.signers().iter().any(|signer| !own.signed.signers().contains(signer))
+        {
+            let resigned = Verified { program: Arc::clone(&own.program), ..applet.clone() };
+            standing.accept(resigned.into(), standing.origin.clone(), standing.generation);
+            self.outputs.push(Output::Activate(standing.clone()));
+        }
+    }
+
+    fn request(&mut self, applet: Arc<Verified>, site: Site, assigned: bool) {
         // The clock keeps the numbers growing through a revival.
         self.holdings.requests = (self.holdings.requests + 1).max(self.now.0);
         self.holdings.stage(Arc::clone(&applet));
-        self.holdings.request = Some(Request { number: self.holdings.requests, applet, assigned });
+        let bid = Bid { id: applet.id.clone(), site, assigned };
+        self.holdings.request = Some(Request { number: self.holdings.requests, applet, bid });
         self.once(Timer::Request, REQUEST_TIMEOUT);
     }
 
@@ -131,7 +178,9 @@ impl Station {
         self.tom.delete(Timer::Request);
         let granted = outcome.is_ok();
         match self.holdings.request.take() {
-            Some(request) if request.assigned => self.outputs.push(Output::Answer(request.applet.id.digest, outcome)),
+            Some(request) if request.bid.assigned => {
+                self.outputs.push(Output::Answer(request.applet.id.digest, outcome))
+            }
             // No broker tries again for a request of the node's own.
             Some(_) if outcome.is_err_and(|refusal| refusal.passing) => self.once(Timer::Insist, INSIST_RETRY),
             // Should the swap be undone with the side that made it, the node asks again.
@@ -144,6 +193,7 @@ impl Station {
     pub(super) fn examined(&mut self, digest: Digest, outcome: Result<Arc<Verified>, Refusal>) {
         self.holdings.download.take_if(|download| download.digest == digest);
         let other = || Refusal::passing("a peer sent another applet in its place");
+        let outcome = outcome.and_then(|applet| applet.recheck(&self.holdings.terms));
         match outcome.and_then(|applet| Some(applet).filter(|applet| applet.id.digest == digest).ok_or_else(other)) {
             Ok(applet) => self.holdings.stage(applet),
             Err(refusal) => {
@@ -176,7 +226,8 @@ impl Station {
         let decided =
             entry.filter(|entry| self.holdings.request.as_ref().is_some_and(|request| request.number <= entry.served));
         let outcome = decided.map(|entry| entry.declined.clone().map_or(Ok(()), Err));
-        let insisting = outcome.is_none() && self.holdings.request.as_ref().is_some_and(|request| !request.assigned);
+        let insisting =
+            outcome.is_none() && self.holdings.request.as_ref().is_some_and(|request| !request.bid.assigned);
         let mut wanted = if insisting { None } else { self.adopt(in_force.as_ref()) };
         // After the activation, so that whoever acts on the answer finds it done.
         if let Some(outcome) = outcome {
@@ -184,10 +235,14 @@ impl Station {
         }
         self.holdings.vote.take_if(|(number, _)| proposal.as_ref().is_none_or(|proposal| proposal.number != *number));
         if let Some(proposal) = proposal {
+            if self.holdings.considered.replace(proposal.number) != Some(proposal.number) {
+                // The file may have gained a signature since it was refused.
+                self.holdings.refused.retain(|(digest, _)| *digest != proposal.bid.id.digest);
+            }
             self.holdings.vote =
-                self.holdings.verdict(&proposal.id).map(|verdict| (proposal.number, verdict.map(drop)));
+                self.holdings.vote_on(&proposal, in_force.as_ref()).map(|vote| (proposal.number, vote));
             if self.holdings.vote.is_none() {
-                wanted = Some((proposal.id.digest, Some(proposal.by)));
+                wanted = Some((proposal.bid.id.digest, Some(proposal.by)));
             }
         }
         self.fetch(wanted);
@@ -197,29 +252,38 @@ impl Station {
     fn adopt(&mut self, in_force: Option<&InForce>) -> Option<(Digest, Option<NodeId>)> {
         let standing = &self.holdings.standing;
         let mark = in_force.map(|in_force| (in_force.id.digest, in_force.generation)).unwrap_or_default();
-        if standing.id().map(|id| (id.digest, standing.generation)).unwrap_or_default() == mark {
+        if standing.id().map(|id| (id.digest, standing.generation)).unwrap_or_default() == mark
+            && in_force.is_none_or(|in_force| in_force.site == standing.origin)
+        {
             return None;
         }
         // This node may have seen a swap that the others missed. Then it is they who should follow.
-        let later = in_force
-            .is_none_or(|in_force| standing.generation > in_force.generation || standing.admits(&in_force.id).is_err());
+        let later = in_force.is_none_or(|in_force| {
+            if in_force.site.is(&standing.origin) {
+                standing.generation > in_force.generation || self.holdings.admits(&in_force.id, &in_force.site).is_err()
+            } else {
+                // Swaps at two sites have no order. Its own is the later only if all have come to its site.
+                standing.floors.site().is(&standing.origin)
+            }
+        });
         if let Some(own) =
             standing.applet.clone().filter(|own| later && own.id.digest != mark.0 && self.ledger.exists())
             && self.holdings.insisted != Some(mark)
+            && self.holdings.download.as_ref().is_none_or(|download| download.digest != mark.0)
         {
             if self.holdings.request.is_none() {
+                let origin = standing.origin.clone();
                 self.holdings.insisted = Some(mark);
-                self.request(own, false);
+                self.request(own, origin, false);
             }
             return None;
         }
         let in_force = in_force?;
-        match self.holdings.verdict(&in_force.id) {
+        match self.holdings.verdict(&in_force.id, &in_force.site) {
             None => return Some((in_force.id.digest, self.ledger.version().epoch.manager)),
             Some(Ok(applet)) => {
                 let standing = &mut self.holdings.standing;
-                standing.floors.insert(applet.id.name.clone(), applet.id.version);
-                (standing.applet, standing.generation) = (Some(applet), in_force.generation);
+                standing.accept(applet, in_force.site.clone(), in_force.generation);
                 self.outputs.push(Output::Activate(standing.clone()));
                 self.holdings.insisted = None;
             }
@@ -251,7 +315,7 @@ impl Station {
     }
 
     pub(super) fn serve_chunk(&mut self, to: NodeId, digest: Digest, offset: usize) {
-        let Some(file) = self.holdings.find(&digest).map(|applet| &applet.file) else { return };
+        let Some(file) = self.holdings.find(&digest).map(|applet| applet.signed.file()) else { return };
         let bytes = file.iter().skip(offset).take(CHUNK_BYTES).copied().collect();
         self.send(to, Body::Chunk(Box::new(Chunk { digest, offset, total: file.len(), bytes })));
     }

@@ -10,6 +10,7 @@ use serde::{Deserialize, Serialize};
 use crate::{
     applet::{AppletId, Refusal},
     deed::Deed,
+    site::Site,
     task::{Incarnation, Observation, Order, OrderId},
     tom::Time,
 };
@@ -47,6 +48,8 @@ pub(crate) struct Head {
 #[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
 pub(crate) struct InForce {
     pub(crate) id: AppletId,
+    /// The site whose broker assigned it.
+    pub(crate) site: Site,
     pub(crate) generation: u64,
     /// These two follow from the applet, and bind also a node that does not have it.
     pub(crate) timeouts: Timeouts,
@@ -57,8 +60,24 @@ pub(crate) struct InForce {
 #[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
 pub(crate) struct Proposal {
     pub(crate) number: u64,
-    pub(crate) id: AppletId,
+    pub(crate) bid: Bid,
     pub(crate) by: NodeId,
+}
+
+/// An applet that a node wants in force.
+#[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
+pub(crate) struct Bid {
+    pub(crate) id: AppletId,
+    /// The site whose broker assigned it.
+    pub(crate) site: Site,
+    /// That broker waits for the answer. Otherwise it is the node's own applet, which the others have missed.
+    pub(crate) assigned: bool,
+}
+
+impl Bid {
+    pub(super) fn is_for(&self, id: &AppletId, site: &Site) -> bool {
+        self.id == *id && self.site.is(site)
+    }
 }
 
 #[derive(Debug, Clone, Copy, PartialEq, Serialize, Deserialize)]

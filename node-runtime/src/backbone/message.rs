@@ -4,7 +4,7 @@ use rcode_ariel::{NodeId, TaskId};
 use rcode_proto::Digest;
 use serde::{Deserialize, Serialize};
 
-use super::ledger::{Delta, Epoch, Version};
+use super::ledger::{Bid, Delta, Epoch, Version};
 use crate::{
     applet::{AppletId, Refusal},
     task::{Incarnation, Observation, OrderId},
@@ -116,7 +116,7 @@ pub(crate) struct AppletReport {
     pub(crate) holds: Option<AppletId>,
     pub(crate) generation: u64,
     /// The applet that it wants the cluster to swap to, under a number that grows.
-    pub(crate) request: Option<(u64, AppletId)>,
+    pub(crate) request: Option<(u64, Bid)>,
     /// Its vote on the proposal with this number.
     pub(crate) vote: Option<(u64, Result<(), Refusal>)>,
 }

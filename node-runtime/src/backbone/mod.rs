@@ -42,9 +42,10 @@ use self::{
     timer::Timer,
 };
 use crate::{
-    applet::{Refusal, Standing, Verified},
+    applet::{AppletId, Refusal, Standing, Terms, Verified},
     deed::Deed,
-    layout::Layout,
+    site::Site,
+    tallies::Counts,
     task::{Incarnation, Observation, Order, OrderId},
     tom::Time,
 };
@@ -53,7 +54,7 @@ use crate::{
 pub(crate) struct Seed {
     pub(crate) me: NodeId,
     pub(crate) incarnation: Incarnation,
-    pub(crate) layout: Arc<Layout>,
+    pub(crate) terms: Arc<Terms>,
     pub(crate) ledger: Ledger,
     pub(crate) standing: Standing,
     /// One for each task of the node, and for each watchdog that has had something to say.
@@ -72,8 +73,8 @@ pub(crate) enum Input {
     Done(OrderId),
     /// The host has forgotten its orders.
     Reorder,
-    /// The broker has assigned this applet. An [`Output::Answer`] follows, unless another is assigned first.
-    Assigned(Arc<Verified>),
+    /// The broker of this site has assigned this applet. An [`Output::Answer`] follows, unless another is assigned first.
+    Assigned(Arc<Verified>, Site),
     /// The outcome of an [`Output::Examine`].
     Examined(Digest, Result<Arc<Verified>, Refusal>),
     /// The tasks are stopped, and the node is exiting.
@@ -102,6 +103,8 @@ pub(crate) enum Output {
     /// Save this: its applet is in force.
     Activate(Standing),
     Answer(Digest, Result<(), Refusal>),
+    /// For the broker: this has happened under that applet, or under none.
+    Count(Option<AppletId>, Counts),
     Note {
         text: String,
         warning: bool,
@@ -186,7 +189,7 @@ impl Backbone {
             }
             (Input::NotListed, _) => Election::hold_back(station),
             (Input::Reorder, _) => station.review_tasks(),
-            (Input::Assigned(applet), _) => station.assigned(applet),
+            (Input::Assigned(applet, site), _) => station.assigned(applet, &site),
             (Input::Examined(digest, outcome), _) => station.examined(digest, outcome),
             (Input::Leave, _) => {
                 station.contacts.peers().into_iter().for_each(|peer| station.send(peer, Body::Bye));

@@ -134,7 +134,7 @@ impl Reign {
             }
         }
         for (task, observation) in report.observations {
-            self.recovery.observe(station, node, task, observation);
+            self.recovery.observe(station, node, task, observation, joins);
         }
         report.done.into_iter().for_each(|chore| chores::finish(station, chore));
         if returns {
@@ -203,10 +203,8 @@ impl Reign {
                 station.warn(format!("node {} was told to reboot, and has not done so within `join_timeout`", node.0));
             }
             Timer::Pause => self.recovery.run(station, "the end of a pause", true),
-            Timer::Stranded if station.holdings.standing().applet.is_some() => {
-                station.warn("the cluster's applet cannot be had on this node; its own takes over".to_owned());
-                swap::impose_own(station);
-            }
+            Timer::Outcomes => self.recovery.outcomes.review(station),
+            Timer::Stranded => swap::give_up(station, &self.applets),
             _ => {}
         }
     }

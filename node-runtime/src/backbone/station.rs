@@ -58,7 +58,8 @@ pub(crate) fn timeouts_of(ledger: &Ledger, standing: &Standing) -> Timeouts {
 
 impl Station {
     pub(super) fn new(seed: Seed, now: Time) -> Self {
-        let Seed { me, incarnation, layout, ledger, standing, observations } = seed;
+        let Seed { me, incarnation, terms, ledger, standing, observations } = seed;
+        let layout = Arc::clone(&terms.layout);
         let mut station = Self {
             me,
             incarnation,
@@ -66,7 +67,7 @@ impl Station {
             tom: Tom::default(),
             timeouts: timeouts_of(&ledger, &standing),
             contacts: Contacts::new(me, incarnation, &layout.nodes),
-            holdings: Holdings::new(standing),
+            holdings: Holdings::new(terms, standing),
             accepted: ledger.version().epoch,
             promised: None,
             outputs: Vec::new(),

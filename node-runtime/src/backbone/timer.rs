@@ -42,6 +42,8 @@ pub(super) enum Timer {
     Handover,
     /// A `PAUSE` is over.
     Pause,
+    /// The manager looks at the recoveries that are open.
+    Outcomes,
     /// A manager gives up on getting the cluster's applet.
     Stranded,
     /// A peer has not sent the next part of an applet.

@@ -1,5 +1,6 @@
 //! The cluster file.
 
+mod credentials;
 mod programs;
 
 use std::{
@@ -14,14 +15,20 @@ use rcode_files::{
     settings::{self, Settings},
     text,
 };
-use rcode_proto::{PublicKey, check_name, client::BrokerUrl};
+use rcode_proto::{Trust, check_name, client::BrokerUrl, tls::ClientTls};
 use serde::Deserialize;
 use sha2::{Digest, Sha256};
 use toml::Spanned;
 
 pub(crate) use self::programs::{Probe, Programs};
-use self::programs::{RawCommand, RawHook, RawMetric, RawProbe};
-use crate::layout::{Layout, Placement};
+use self::{
+    credentials::RawTls,
+    programs::{RawCommand, RawHook, RawMetric, RawProbe},
+};
+use crate::{
+    layout::{Layout, Placement},
+    site::MAX_BROKERS,
+};
 
 const MAX_NODES: usize = 64;
 const MAX_TASKS: usize = 10_000;
@@ -41,6 +48,8 @@ struct RawFile {
     brokers: Vec<Spanned<String>>,
     token_file: Spanned<PathBuf>,
     trust: Spanned<Vec<Spanned<PathBuf>>>,
+    threshold: Option<Spanned<u32>>,
+    tls: Option<RawTls>,
     secret_file: Spanned<PathBuf>,
     #[serde(default)]
     partition: Partition,
@@ -100,7 +109,8 @@ pub struct ClusterFile {
     pub(crate) name: String,
     pub(crate) brokers: Vec<BrokerUrl>,
     pub(crate) token_file: PathBuf,
-    pub(crate) trusted: Vec<PublicKey>,
+    pub(crate) tls: ClientTls,
+    pub(crate) trust: Trust,
     /// The key of the links between nodes.
     pub(crate) key: [u8; 32],
     pub(crate) addresses: BTreeMap<NodeId, String>,
@@ -126,6 +136,9 @@ impl ClusterFile {
             (name(&raw.app)?, name(&raw.environment)?, raw.cluster.as_ref().map(name).transpose()?);
         let url = |url: &Spanned<String>| url.get_ref().parse().map_err(|why: String| file.error(url.span(), why));
         let brokers = raw.brokers.iter().map(url).collect::<Result<_, _>>()?;
+        if let Some(extra) = raw.brokers.get(MAX_BROKERS) {
+            return Err(file.error(extra.span(), format_args!("too many brokers; the limit is {MAX_BROKERS}")));
+        }
         let addresses = addresses(file, &raw.node)?;
         let mut layout = layout(file, &raw, &addresses)?;
         let mut task_names = BTreeMap::new();
@@ -148,16 +161,8 @@ impl ClusterFile {
             task_names.extend(task.name.as_ref().map(|name| (id, name.to_string())));
         }
         let programs = Programs::read(file, &raw, &folder, &mut layout)?;
-        if raw.trust.get_ref().is_empty() {
-            return Err(file.error(raw.trust.span(), "with no key to trust, every applet is refused; list a .pub file"));
-        }
-        let trusted = raw.trust.get_ref().iter().map(|key| {
-            let path = folder.join(key.get_ref());
-            let read = text::read_regular(&path, 64 << 10)
-                .and_then(|pem| PublicKey::from_pem(&pem).map_err(|why| FileError::new(&path, why)));
-            read.map_err(|error| file.error(key.span(), error))
-        });
-        let trusted = trusted.collect::<Result<_, _>>()?;
+        let trust = credentials::trust(file, &raw, &folder)?;
+        let tls = raw.tls.as_ref().map(|tls| tls.read(file, &folder)).transpose()?.unwrap_or_default();
         let secret = secret::read_secret(&folder.join(raw.secret_file.get_ref()))
             .map_err(|error| file.error(raw.secret_file.span(), error))?;
         let derive = |purpose: &[u8]| Sha256::new_with_prefix(purpose).chain_update(&secret).finalize();
@@ -168,7 +173,8 @@ impl ClusterFile {
             name: cluster.unwrap_or_else(|| hex::encode(&derive(b"rcode cluster name v1\0")[..4])),
             brokers,
             token_file: folder.join(raw.token_file.get_ref()),
-            trusted,
+            tls,
+            trust,
             key: derive(b"rcode links v1\0").into(),
             addresses,
             layout,

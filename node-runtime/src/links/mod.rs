@@ -31,7 +31,7 @@ use crate::{
 };
 
 /// The version of the messages between nodes.
-const PROTOCOL: u32 = 2;
+const PROTOCOL: u32 = 3;
 const QUEUED: usize = 256;
 /// Connections that may be shaking hands at once. One more ends the oldest.
 const UNPROVEN: usize = 256;

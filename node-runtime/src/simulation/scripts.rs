@@ -6,10 +6,12 @@ use std::{
 };
 
 use rcode_ariel::{NodeId, Program, TaskId};
+use rcode_proto::{Applet, SigningKey, Trust, v1};
 
 use crate::{
-    applet::{AppletId, Verified},
+    applet::{AppletId, Terms, Verified},
     layout::{Layout, Placement},
+    site::Site,
 };
 
 /// A singleton and its spare, on the first two nodes. Each replaces the other.
@@ -60,13 +62,25 @@ pub(super) fn applet(version: u32) -> Arc<Verified> {
             rcode_ariel::compile("sim".as_ref(), &source, &mut |_: &_| Err(String::new())).program.unwrap().into()
         })
     });
-    let mut digest = [0; 32];
-    digest[..4].copy_from_slice(&version.to_be_bytes());
     // Some take several chunks.
-    let file = version.to_be_bytes().repeat(if version.is_multiple_of(3) { 15_000 } else { 1 }).into();
-    Arc::new(Verified {
-        id: AppletId { name: "sim".into(), version, digest },
-        file,
-        program: Arc::clone(&PROGRAMS[version as usize % 4]),
-    })
+    signed(version, if version.is_multiple_of(3) { 60_000 } else { 0 }, &PROGRAMS[version as usize % 4])
+}
+
+/// The publisher's key, and one that is to be revoked.
+pub(super) static KEYS: LazyLock<[SigningKey; 2]> = LazyLock::new(|| [(); 2].map(|()| SigningKey::generate().unwrap()));
+/// Versions from this one on are signed by the second key.
+pub(super) const STOLEN: u32 = 1_000_000;
+
+/// Its file holds only the version and some `padding`: the simulated disk finds the program by the version.
+pub(super) fn signed(version: u32, padding: usize, program: &Arc<Program>) -> Arc<Verified> {
+    let content = v1::AppletContent { name: "sim".into(), version, source: " ".repeat(padding), ..Default::default() };
+    let key = &KEYS[usize::from(version >= STOLEN)];
+    let signed = Applet::seal(&content, Some(key)).unwrap();
+    Arc::new(Verified { id: AppletId::of(&signed), signed, program: Arc::clone(program), vouchers: vec![key.public()] })
+}
+
+/// The cluster file with which every node starts.
+pub(super) fn terms(layout: Arc<Layout>) -> Terms {
+    let site = Site { environment: "plant".into(), brokers: vec!["old:7400".into()] };
+    Terms { layout, trust: Trust::new(KEYS.iter().map(SigningKey::public).collect(), 1).unwrap(), site }
 }

@@ -14,11 +14,12 @@ use super::{
     tools::{Act, Shell},
 };
 use crate::{
-    applet::{Refusal, Standing, Verified},
+    applet::{Refusal, Standing, Terms, Verified},
     backbone::{Backbone, Input, Output, RoleName, message::Body},
     layout::Layout,
     member::{Effect, Member},
     supervision::host::{Command, Event},
+    tallies::Counts,
     task::{Failure, Goal, Incarnation, OrderId},
     tom::Time,
 };
@@ -98,6 +99,10 @@ pub(super) struct World {
     /// Those that are alive.
     pub(super) nodes: BTreeMap<NodeId, Node>,
     pub(super) disks: BTreeMap<NodeId, Standing>,
+    /// The cluster file on each machine.
+    pub(super) files: BTreeMap<NodeId, Arc<Terms>>,
+    /// What all managers have counted, by the version of the applet.
+    pub(super) counts: BTreeMap<Option<u32>, Counts>,
     pub(super) sabotage: Option<Sabotage>,
     /// The first thing that went wrong.
     pub(super) violation: Option<String>,
@@ -115,13 +120,17 @@ impl World {
 
     pub(super) fn of(seed: u64, layout: Layout, applets: fn(u32) -> Arc<Verified>) -> Self {
         let layout = Arc::new(layout);
-        let saved = Standing { applet: Some(applets(1)), generation: 1, floors: [("sim".to_owned(), 1)].into() };
+        let (terms, mut saved) = (Arc::new(scripts::terms(Arc::clone(&layout))), Standing::default());
+        saved.floors.enter(&terms.site);
+        saved.accept(applets(1), terms.site.clone(), 1);
         let mut world = Self {
             random: fastrand::Rng::with_seed(seed),
             now: Time(0),
             network: Network { delay: Duration::from_millis(1), ..Network::default() },
             nodes: BTreeMap::new(),
             disks: layout.nodes.iter().map(|node| (*node, saved.clone())).collect(),
+            files: layout.nodes.iter().map(|node| (*node, Arc::clone(&terms))).collect(),
+            counts: BTreeMap::new(),
             layout,
             applets,
             shell: Shell::default(),
@@ -157,15 +166,11 @@ impl World {
     pub(super) fn boot(&mut self, id: NodeId) {
         self.now = self.now + Duration::from_micros(1);
         self.note(format_args!("{id} boots"));
-        let member = Member::new(
-            id,
-            Incarnation(self.random.u64(..)),
-            Arc::clone(&self.layout),
-            self.disks[&id].clone(),
-            Time(0),
-        );
+        let (terms, mut standing) = (Arc::clone(&self.files[&id]), self.disks[&id].clone());
+        standing.submit_to(&terms);
+        let member = Member::new(id, Incarnation(self.random.u64(..)), terms, standing, Time(0));
         let (backbone, pace) = (Backbone::new(member.seed(), Time(0)), self.random.u64(990..=1010));
-        let tasks = self.layout.hosted_on(id).map(|(task, _)| (task, Truth::default())).collect();
+        let tasks = member.terms.layout.hosted_on(id).map(|(task, _)| (task, Truth::default())).collect();
         let (booted, tick, keeper_busy, backlog) = (self.now, Time(0), Time(0), VecDeque::new());
         self.nodes.insert(
             id,
@@ -245,7 +250,8 @@ impl World {
     pub(super) fn assign(&mut self, id: NodeId, version: u32) {
         if self.nodes.get(&id).is_some_and(|node| !node.disk_full) {
             self.note(format_args!("{id} is assigned version {version}"));
-            self.schedule(Duration::ZERO, id, true, Happening::Input(Input::Assigned((self.applets)(version))));
+            let assigned = Input::Assigned((self.applets)(version), self.files[&id].site.clone());
+            self.schedule(Duration::ZERO, id, true, Happening::Input(assigned));
         }
     }
 
@@ -394,19 +400,23 @@ impl World {
                 }
             }
             Effect::Examine(digest, file) => {
-                let applet = (self.applets)(u32::from_be_bytes(*file.first_chunk().unwrap()));
-                assert_eq!(applet.file, file);
+                let applet = (self.applets)(rcode_proto::Applet::open(file.clone()).unwrap().content().version);
+                assert_eq!(*applet.signed.file(), file);
                 let outcome = if node.disk_full { Err(Refusal::passing("disk full")) } else { Ok(applet) };
                 self.schedule(Duration::from_millis(3), id, true, Happening::Input(Input::Examined(digest, outcome)));
             }
             Effect::Save(standing) => {
-                if standing.id().unwrap().version < self.disks[&id].id().map_or(0, |saved| saved.version) {
+                let saved = &self.disks[&id];
+                if standing.origin.is(&saved.origin)
+                    && standing.id().zip(saved.id()).is_some_and(|(new, old)| new.version < old.version)
+                {
                     self.violate(format!("{id} went back to an older version"));
                 }
                 self.disks.insert(id, standing);
             }
             Effect::Answer(_, outcome) => self.note(format_args!("{id} answers {outcome:?}")),
             Effect::Note { text, .. } => self.note(format_args!("{id}: {text}")),
+            Effect::Count(applet, counts) => *self.counts.entry(applet.map(|id| id.version)).or_default() += counts,
             Effect::Exit => self.crash(id, false),
         }
     }

@@ -8,7 +8,7 @@ use super::Recovery;
 use crate::{
     backbone::{
         chores,
-        ledger::{Kind, Link, Pause},
+        ledger::{Kind, Link},
         plans,
         station::Station,
     },
@@ -98,8 +98,8 @@ impl Plan {
 }
 
 impl Recovery {
-    /// Plans all the actions of `run`. Returns the pause in which it ends, if it does.
-    pub(super) fn plan_run(&mut self, station: &mut Station, run: &Run) -> Option<Pause> {
+    /// Plans all the actions of `run`. Returns the last step, and the seconds of the pause in which it ends, if it does.
+    pub(super) fn plan_run(&mut self, station: &mut Station, run: &Run) -> (Option<Link>, Option<u32>) {
         let (mut plan, mut seconds) = (Plan::default(), None);
         for step in &run.steps {
             if let Action::On(Verb::Isolate | Verb::Enable, entity) = step.action {
@@ -126,8 +126,7 @@ impl Recovery {
                 _ => {}
             }
         }
-        let after = plan.begin(station);
-        seconds.map(|seconds| Pause { seconds, after })
+        (plan.begin(station), seconds)
     }
 
     /// Adds what must happen for the database, to which `verb` has been applied, to be true.

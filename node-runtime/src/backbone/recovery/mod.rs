@@ -1,8 +1,10 @@
 //! The manager's work on the ledger: reports go into the fault database, and RINT's decisions into plans.
 //!
 //! `reports` takes in what nodes observe, `actions` plans what a run yields, and `standby` follows the declarations.
+//! `outcomes` judges how each recovery ends.
 
 mod actions;
+mod outcomes;
 mod reports;
 mod standby;
 
@@ -10,9 +12,10 @@ use std::{collections::BTreeSet, sync::Arc, time::Duration};
 
 use rcode_ariel::{Action, Database, Effect, Entity, NodeId, Record, Rint, Run, State, TaskId};
 
+use self::outcomes::Outcomes;
 use super::{
     chores,
-    ledger::{Kind, Presence, TaskEntry},
+    ledger::{Kind, Pause, Presence, TaskEntry},
     plans,
     station::Station,
     timer::Timer,
@@ -45,6 +48,7 @@ pub(super) struct Recovery {
     /// The tools of the applet in force, once the ledger is in line with them.
     kit: Option<Kit>,
     congested: BTreeSet<TaskId>,
+    pub(super) outcomes: Outcomes,
     /// The tasks that the log last named as having errors pending, and when.
     unhandled: (Vec<String>, Time),
 }
@@ -69,6 +73,7 @@ impl Recovery {
             rint: None,
             kit: None,
             congested: BTreeSet::new(),
+            outcomes: Outcomes::default(),
             unhandled: Default::default(),
         };
         recovery.reload(station);
@@ -99,6 +104,12 @@ impl Recovery {
             }
             _ => {}
         }
+    }
+
+    /// Tells the outcomes of errors that the database has just counted.
+    fn count_errors(&mut self, station: &mut Station, task: TaskId, errors: u64) {
+        let score = self.database.get(task).map_or(0.0, Record::score);
+        self.outcomes.errors(station, task, errors, score);
     }
 
     /// Takes up the tools of the applet in force, if this node has it.
@@ -141,13 +152,16 @@ impl Recovery {
                 self.credit(station, *task, ran.as_secs());
             }
         }
+        let mut struck = Vec::new();
         for task in &tasks {
-            let record = &station.ledger.tasks()[task].record;
+            let TaskEntry { record, kind, .. } = &station.ledger.tasks()[task];
             if record.state() == State::Running && !record.dead() {
+                struck.extend(Some(*task).filter(|_| *kind == Kind::Process));
                 station.ledger.task_mut(*task).last_error = format!("its node went down: {why}");
             }
         }
         self.database.report_down(node);
+        struck.into_iter().for_each(|task| self.count_errors(station, task, 1));
         tasks
             .iter()
             .map(|task| Entity::Task(*task))
@@ -273,10 +287,13 @@ impl Recovery {
             .get_or_insert_with(|| (Rint::recall(Arc::clone(&applet.program), &head.memory), in_force.generation));
         let run = rint.run(&mut self.database);
         let memory = rint.memory();
-        let pause = self.plan_run(station, &run);
+        let stand_ins = outcomes::stand_ins(&station.ledger, &run);
+        let (after, seconds) = self.plan_run(station, &run);
+        let pause = seconds.map(|seconds| Pause { seconds, after });
         let head = station.ledger.head_mut();
         (head.memory, head.pause) = (memory, pause);
         head.wake.take_if(|_| !resuming);
+        self.outcomes.handled(station, &run, resuming, stand_ins, after);
         self.narrate(station, &format!("{}, on {cause}", applet.id), &run, resuming);
         self.advance(station);
     }

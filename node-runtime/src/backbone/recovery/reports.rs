@@ -1,11 +1,11 @@
 //! What nodes say of their tasks and watchdogs goes into the fault database.
 
 use rcode_ariel::{
-    Entity, NodeId, State, TaskId, Verb, code,
+    Entity, NodeId, Record, State, TaskId, Verb, code,
     config::{Alarm, Alpha},
 };
 
-use super::{Recovery, actions::Plan, standby};
+use super::{Recovery, actions::Plan, outcomes, standby};
 use crate::{
     backbone::{
         ledger::{Kind, Ledger},
@@ -18,7 +18,7 @@ use crate::{
 };
 
 /// Whether `run` is the task's present one. Once it is decided that a run ends, how it fares is of no interest.
-fn is_current(ledger: &Ledger, task: TaskId, run: RunId) -> bool {
+pub(super) fn is_current(ledger: &Ledger, task: TaskId, run: RunId) -> bool {
     ledger.tasks().get(&task).is_some_and(|entry| {
         entry.seen.as_ref().is_some_and(|seen| seen.run == run)
             && !entry.order.goal.ends(run)
@@ -41,13 +41,14 @@ impl Recovery {
         self.database.report_good(task, alpha.factor, judgements);
     }
 
-    /// Takes in what `node` says of one of its tasks.
+    /// Takes in what `node` says of one of its tasks. If it `joins`, another manager has dealt with its past errors.
     pub(in crate::backbone) fn observe(
         &mut self,
         station: &mut Station,
         node: NodeId,
         task: TaskId,
         mut now: Observation,
+        joins: bool,
     ) {
         let Some(entry) = station.ledger.tasks().get(&task).filter(|entry| entry.host == Some(node)) else { return };
         let before = entry.seen.clone().filter(|seen| seen.run.incarnation == now.run.incarnation);
@@ -64,7 +65,11 @@ impl Recovery {
         let failure = now.last_failure.clone().filter(|_| now.condition == Condition::Failed && failures > 0);
         let (run, condition, good) = (now.run, now.condition, now.good);
         station.ledger.see(task, now, station.now);
-        self.database.report_past_errors(task, unlisted + failures - u64::from(failure.is_some()));
+        let past = unlisted + failures - u64::from(failure.is_some());
+        self.database.report_past_errors(task, past);
+        if past > 0 && !joins {
+            outcomes::count(station, task, past, self.database.get(task).map_or(0.0, Record::score));
+        }
         if matches!(condition, Condition::Starting | Condition::Running) && is_current(&station.ledger, task, run) {
             self.database.report_alive(task);
         }
@@ -79,10 +84,13 @@ impl Recovery {
         match failure {
             _ if !is_current(&station.ledger, task, run) => {}
             Some(failure) => {
-                let counted = self.database.report_crash(task, failure.code);
-                cause = counted.then(|| describe(station, task, failure.code, &failure.text));
+                if self.database.report_crash(task, failure.code) {
+                    self.count_errors(station, task, 1);
+                    cause = Some(describe(station, task, failure.code, &failure.text));
+                }
             }
             None if condition == Condition::Finished => {
+                self.outcomes.finished(station, task);
                 self.database.report_state(task, State::Stopped);
                 station.ledger.task_mut(task).standby = false;
                 plans::order(&mut station.ledger, task, Goal::Off);
@@ -92,6 +100,7 @@ impl Recovery {
         self.store(station, task.into());
         standby::keep_warm(station, task);
         plans::advance(&mut station.ledger, vec![task]);
+        self.outcomes.observed(station, task);
         cause.into_iter().for_each(|cause| self.wake(station, cause));
     }
 
@@ -108,7 +117,8 @@ impl Recovery {
             Remark::Fed(watchdog) => return self.calm(station, watchdog),
             _ if !is_current(&station.ledger, task, run) => None,
             Remark::Error(error) => database.report_error(task, error.code).then(|| {
-                database.report_past_errors(task, times - 1);
+                self.database.report_past_errors(task, times - 1);
+                self.count_errors(station, task, times);
                 describe(station, task, error.code, &error.text)
             }),
             Remark::Phase(phase) => database.report_phase(task, phase).then(|| format!("phase {phase} of {task}")),
@@ -147,10 +157,12 @@ impl Recovery {
                 self.database.report_phase(id, EXPIRED);
             }
             [blamed, id].into_iter().for_each(|task| self.store(station, task.into()));
+            self.count_errors(station, blamed, 1);
             let cause = describe(station, blamed, code::WATCHDOG, text);
             self.wake(station, cause);
         } else if alarms.iter().any(|alarm| matches!(alarm, Alarm::Restart | Alarm::Reboot)) {
             self.database.report_past_errors(blamed, 1);
+            self.count_errors(station, blamed, 1);
             describe(station, blamed, code::WATCHDOG, text);
             self.store(station, blamed.into());
         }
@@ -174,7 +186,10 @@ impl Recovery {
             self.plan(station, &mut plan, Verb::Restart, entity, effect);
             done.push(rcode_ariel::Action::On(Verb::Restart, entity).to_string());
         }
-        plan.begin(station);
+        let last = plan.begin(station);
+        if alarms.iter().any(|alarm| matches!(alarm, Alarm::Restart | Alarm::Reboot)) {
+            self.outcomes.handled_by_tool(station, blamed, last);
+        }
         if !done.is_empty() {
             station.tell(format!("watchdog {}, on {blamed} ({text}): {}", id.0, done.join(", ")));
         }

@@ -10,7 +10,7 @@ use std::{
 use rcode_ariel::{NodeId, Program, TaskId};
 
 use crate::{
-    applet::{AppletId, Verified},
+    applet::Verified,
     layout::{Layout, Placement},
     simulation::storm::ms,
 };
@@ -68,10 +68,7 @@ pub(super) fn compile(source: &str) -> Arc<Program> {
 }
 
 pub(super) fn verified(version: u32, program: &Arc<Program>) -> Arc<Verified> {
-    let mut digest = [0; 32];
-    digest[..4].copy_from_slice(&version.to_be_bytes());
-    let (id, file) = (AppletId { name: "sim".into(), version, digest }, version.to_be_bytes().to_vec().into());
-    Arc::new(Verified { id, file, program: Arc::clone(program) })
+    crate::simulation::scripts::signed(version, 0, program)
 }
 
 /// That of the watchdogs, in a version of the applet.

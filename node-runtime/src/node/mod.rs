@@ -1,34 +1,28 @@
-//! Starting a node, and its main loop.
+//! A node's main loop. `start` puts the node together, from the `charter` that its cluster file gives it.
 
-use std::{
-    fs::File,
-    os::unix::fs::MetadataExt,
-    path::{Path, PathBuf},
-    sync::Arc,
-    thread::JoinHandle,
-    time::Duration,
-};
+mod charter;
+mod start;
 
-use rcode_ariel::{NodeId, RCODE_VERSIONS, TaskId};
-use rcode_files::{FileError, describe, durable, secret};
+use std::{fs::File, path::PathBuf, sync::Arc, thread::JoinHandle, time::Duration};
+
+use rcode_ariel::TaskId;
+use rcode_files::{FileError, describe};
 use rcode_proto::v1;
 use tokio::{
-    net::TcpListener,
     sync::{mpsc, watch},
     task::JoinSet,
-    time::{Instant, sleep_until},
+    time::{Instant, sleep_until, timeout},
 };
 use tokio_stream::{Stream, StreamExt};
 
 use crate::{
     backbone::{Input, Output},
-    config::{self, ClusterFile},
+    config::ClusterFile,
     control::{self, StatusRequest},
-    layout::Layout,
-    links::{Greeting, Links},
+    journal::Journal,
+    links::Links,
     member::{Effect, Member},
-    negotiation::{Answer, Negotiator},
-    problems::Problems,
+    negotiation::{Answer, Approach},
     shelf::Shelf,
     spine::{Clock, Spine},
     status::Reporter,
@@ -36,17 +30,16 @@ use crate::{
         Supervisor,
         host::{Command, Event},
     },
-    task::Incarnation,
     toolset::{self, Ending, Exit, Purpose},
-    workshop::{Door, Workshop},
+    workshop::Workshop,
 };
 
 /// Changes reach the broker this much later, so that many count as one and none competes with a restart.
 const REPORT_DELAY: Duration = Duration::from_millis(10);
 /// With more backbones than this stuck for good, the node gives up.
 const HUNG_BACKBONES: usize = 8;
-/// A node that was just killed may hold its port and its folder a moment longer.
-const PREDECESSOR: Duration = Duration::from_millis(500);
+/// How long a node that stops waits for its disk.
+const LAST_WRITES: Duration = Duration::from_secs(2);
 
 /// How to run a node.
 #[derive(Debug, Clone)]
@@ -96,6 +89,8 @@ pub struct Node {
     workshop: Workshop,
     links: Links,
     shelf: Shelf,
+    journal: Journal,
+    approach: watch::Sender<Arc<Approach>>,
     reporter: Reporter,
     status: watch::Sender<v1::NodeStatus>,
     events: mpsc::Receiver<(TaskId, Event)>,
@@ -103,8 +98,7 @@ pub struct Node {
     tools: mpsc::Receiver<toolset::Input>,
     answers: mpsc::Sender<Answer>,
     requests: mpsc::Receiver<StatusRequest>,
-    config: PathBuf,
-    data: PathBuf,
+    options: Options,
     ending: Ending,
     /// The toolset has had an input since the member last advanced.
     has_news: bool,
@@ -114,125 +108,6 @@ pub struct Node {
 }
 
 impl Node {
-    /// Checks all that can be checked before anything is written, then opens the data folder and clears what an
-    /// earlier node left.
-    pub async fn start(options: Options) -> Result<Self, NodeError> {
-        let Options { config, id, data, insecure } = options;
-        let (file, me) = (ClusterFile::load(&config)?, NodeId(id));
-        let unknown = || {
-            FileError::new(
-                &config,
-                format_args!("it has no node {id}; pass --id with one of {}", config::ids(&file.layout)),
-            )
-        };
-        let address = file.addresses.get(&me).ok_or_else(unknown)?;
-        for broker in &file.brokers {
-            broker.check_private(insecure).map_err(|why| FileError::new(&config, why))?;
-            secret::read_token(&file.token_file)
-                .map_err(|error| FileError::new(&config, format_args!("token_file: {error}")))?;
-        }
-        file.programs.check_states(me, &file.layout, &data)?;
-        Supervisor::check_open_files(file.layout.hosted_on(me).count(), file.addresses.len()).map_err(NodeError)?;
-        let listener = patiently(|| std::net::TcpListener::bind(address)).map_err(|error| {
-            NodeError(format!("node {id} cannot listen on {address}: {}; is it running already, or is that another machine's address?", describe(&error)))
-        })?;
-        listener.set_nonblocking(true)?;
-        durable::create_folder(&data)?;
-        let lock = lock_file(&data.join("node.lock"))?;
-        patiently(|| lock.try_lock())
-            .map_err(|_| FileError::new(&data, "another node is using this data folder; give each node its own"))?;
-
-        let ClusterFile {
-            app,
-            environment,
-            name,
-            brokers,
-            token_file,
-            trusted,
-            key,
-            addresses,
-            layout,
-            mut programs,
-            task_names,
-        } = file;
-        let (layout, problems, clock) = (Arc::new(layout), Problems::default(), Clock::start());
-        let (shelf, standing) = Shelf::open(&data, trusted, Arc::clone(&layout), problems.clone())?;
-        match standing.id() {
-            Some(applet) => tracing::info!(
-                "node {id} of {app} listens on {address}, and starts from its saved applet {applet}",
-                address = addresses[&me]
-            ),
-            None => tracing::info!("node {id} of {app} listens on {}, and has no applet yet", addresses[&me]),
-        }
-        let (keepers, events) = mpsc::channel(1024);
-        // While the lock is held, no other node has this file, so what carries its number is this node's.
-        let owner = lock.metadata().map(|lock| format!("{}:{}", lock.dev(), lock.ino()))?;
-        programs.settle_on(me, &layout, &owner);
-        let own = layout.hosted_on(me).map(|(task, _)| (task, programs.tasks[&task].clone())).collect();
-        let supervisor = Supervisor::start(own, &owner, lock_file(&data.join("keepers.lock"))?, keepers)?;
-        let (door, tools) = Door::new();
-        let workshop = Workshop::start(&data, programs, &supervisor, door.clone())?;
-        let incarnation =
-            Incarnation(getrandom::u64().map_err(|error| NodeError(format!("no random numbers: {error}")))?);
-        let member = Member::new(me, incarnation, Arc::clone(&layout), standing, clock.now());
-        let inputs = mpsc::channel(1024);
-        let greeting = Greeting::new(app.clone(), me, &layout);
-        let links = Links::start(
-            TcpListener::from_std(listener)?,
-            &addresses,
-            key,
-            greeting,
-            (inputs.0.clone(), door.inputs()),
-            problems.clone(),
-        );
-        let identity = v1::NodeStatus { app, environment, cluster: name, ..Default::default() };
-        let reporter = Reporter { identity, task_names, problems: problems.clone() };
-        let ((status, reports), (answers, answered), (asking, requests)) =
-            (watch::channel(reporter.own(&member)), mpsc::channel(16), mpsc::channel(16));
-        let offer = offer(&layout, incarnation);
-        let negotiator = Negotiator {
-            brokers,
-            token_file,
-            offer,
-            status: reports,
-            shelf: shelf.clone(),
-            inputs: inputs.0.clone(),
-            answers: answered,
-            problems,
-        };
-        let mut services = JoinSet::new();
-        services.spawn(control::serve(
-            control::bind(&data).map_err(|error| FileError::io(&data, "make a socket in", &error))?,
-            asking,
-            door,
-        ));
-        services.spawn(negotiator.run());
-        let spine = Spine::start(member.seed(), clock)?;
-        Ok(Self {
-            clock,
-            member,
-            spine,
-            hung: Vec::new(),
-            supervisor,
-            workshop,
-            links,
-            shelf,
-            reporter,
-            status,
-            events,
-            inputs,
-            tools,
-            answers,
-            requests,
-            config,
-            data,
-            ending: Ending::Stop,
-            has_news: false,
-            _services: services,
-            _lock: lock,
-        })
-    }
-
     /// Runs until `stops` yields, or the script ends it, then stops the tasks and returns. A second item cuts their
     /// grace short.
     pub async fn run(mut self, mut stops: impl Stream<Item = ()> + Unpin) -> Result<Ending, NodeError> {
@@ -295,6 +170,9 @@ impl Node {
             Effect::Note { text, warning: true } => tracing::warn!("{text}"),
             Effect::Note { text, warning: false } => tracing::info!("{text}"),
             Effect::Save(standing) => self.shelf.save(standing),
+            Effect::Count(applet, counts) => {
+                self.journal.tallies.send_modify(|tallies| tallies.count(applet, counts, self.clock.now()));
+            }
             Effect::Examine(digest, file) => {
                 let inputs = self.inputs.0.clone();
                 self.shelf.examine(file, move |outcome| drop(inputs.blocking_send(Input::Examined(digest, outcome))));
@@ -331,7 +209,7 @@ impl Node {
             Output::End(_, _) if self.member.host.is_closing() => {}
             Output::End(chore, ending) => {
                 if let Some(error) =
-                    (ending == Ending::Restart).then(|| ClusterFile::load(&self.config).err()).flatten()
+                    (ending == Ending::Restart).then(|| ClusterFile::load(&self.options.config).err()).flatten()
                 {
                     tracing::warn!("this node does not reboot, since it could not start again: {error}");
                     return Some(toolset::Input::Ran(Purpose::Chore(chore), Ok(Exit::default())));
@@ -355,44 +233,15 @@ impl Node {
     async fn close(self) -> Ending {
         let (tell, saved) = tokio::sync::oneshot::channel();
         self.shelf.confirm(|outcome| drop(tell.send(outcome)));
-        control::unbind(&self.data);
+        control::unbind(&self.options.data);
         let _ = tokio::join!(
             self.links.close(),
             self.workshop.close(),
             self.supervisor.close(),
-            tokio::time::timeout(Duration::from_secs(2), saved)
+            timeout(LAST_WRITES, self.journal.close()),
+            timeout(LAST_WRITES, saved)
         );
         tracing::info!("stopped");
         self.ending
-    }
-}
-
-fn offer(layout: &Layout, incarnation: Incarnation) -> v1::Offer {
-    let cluster = layout.offer();
-    v1::Offer {
-        status: None,
-        incarnation: incarnation.0,
-        rcode_versions: RCODE_VERSIONS.to_vec(),
-        features: cluster.features.into_iter().collect(),
-        nodes: cluster.nodes.iter().map(|node| node.0).collect(),
-        tasks: cluster.tasks.iter().map(|(task, node)| v1::Placement { task: task.0, node: node.0 }).collect(),
-        hooks: cluster.hooks.into_iter().collect(),
-        metrics: cluster.metrics.into_iter().collect(),
-        ..Default::default()
-    }
-}
-
-fn lock_file(path: &Path) -> Result<File, FileError> {
-    File::options().create(true).append(true).open(path).map_err(|error| FileError::io(path, "open", &error))
-}
-
-/// Tries for as long as a predecessor may take to vanish.
-fn patiently<T, E>(attempt: impl Fn() -> Result<T, E>) -> Result<T, E> {
-    let began = std::time::Instant::now();
-    loop {
-        match attempt() {
-            Err(_) if began.elapsed() < PREDECESSOR => std::thread::sleep(PREDECESSOR / 100),
-            outcome => return outcome,
-        }
     }
 }

@@ -1,0 +1,100 @@
+//! A cluster file as one node takes it, at its start and at each reload.
+
+use std::{collections::BTreeMap, path::PathBuf, sync::Arc, time::Duration};
+
+use rcode_ariel::{NodeId, RCODE_VERSIONS, TaskId};
+use rcode_files::{FileError, secret};
+use rcode_proto::{client::BrokerUrl, tls::ClientTls, v1};
+
+use super::{NodeError, Options};
+use crate::{
+    applet::Terms,
+    config::{self, ClusterFile, Programs},
+    member::Member,
+    negotiation::Approach,
+    site::Site,
+    supervision::Supervisor,
+};
+
+/// What cannot change while the node runs.
+#[derive(Clone)]
+pub(super) struct Fixed {
+    pub(super) app: String,
+    pub(super) name: String,
+    pub(super) key: [u8; 32],
+    pub(super) addresses: BTreeMap<NodeId, String>,
+    pub(super) lease: Option<Duration>,
+}
+
+/// How to reach a broker.
+pub(super) struct Access {
+    brokers: Vec<BrokerUrl>,
+    token_file: PathBuf,
+    tls: ClientTls,
+}
+
+pub(super) struct Charter {
+    pub(super) fixed: Fixed,
+    pub(super) terms: Arc<Terms>,
+    pub(super) access: Access,
+    pub(super) programs: Programs,
+    pub(super) task_names: BTreeMap<TaskId, String>,
+}
+
+impl Charter {
+    /// Reads the cluster file, and checks all that this node needs of it. It writes nothing.
+    pub(super) fn read(options: &Options) -> Result<Self, NodeError> {
+        let Options { config, id, data, insecure } = options;
+        let ClusterFile {
+            app,
+            environment,
+            name,
+            brokers,
+            token_file,
+            tls,
+            trust,
+            key,
+            addresses,
+            layout,
+            programs,
+            task_names,
+        } = ClusterFile::load(config)?;
+        let me = NodeId(*id);
+        if !addresses.contains_key(&me) {
+            let problem = format!("it has no node {id}; pass --id with one of {}", config::ids(&layout));
+            return Err(FileError::new(config, problem).into());
+        }
+        for broker in &brokers {
+            broker.check_private(*insecure).map_err(|why| FileError::new(config, why))?;
+            secret::read_token(&token_file)
+                .map_err(|error| FileError::new(config, format_args!("token_file: {error}")))?;
+        }
+        programs.check_states(me, &layout, data)?;
+        Supervisor::check_open_files(layout.hosted_on(me).count(), addresses.len()).map_err(NodeError)?;
+        Ok(Self {
+            fixed: Fixed { app, name, key, addresses, lease: layout.lease },
+            terms: Arc::new(Terms { layout: layout.into(), trust, site: Site::new(&environment, &brokers) }),
+            access: Access { brokers, token_file, tls },
+            programs,
+            task_names,
+        })
+    }
+}
+
+impl Access {
+    /// For a `member` that has taken up the same file.
+    pub(super) fn approach(self, member: &Member) -> Approach {
+        let (Self { brokers, token_file, tls }, cluster) = (self, member.terms.layout.offer());
+        let offer = v1::Offer {
+            incarnation: member.incarnation.0,
+            rcode_versions: RCODE_VERSIONS.to_vec(),
+            features: cluster.features.into_iter().collect(),
+            nodes: cluster.nodes.iter().map(|node| node.0).collect(),
+            tasks: cluster.tasks.iter().map(|(task, node)| v1::Placement { task: task.0, node: node.0 }).collect(),
+            hooks: cluster.hooks.into_iter().collect(),
+            metrics: cluster.metrics.into_iter().collect(),
+            ..Default::default()
+        };
+        Approach { brokers, token_file, tls, site: member.standing.floors.site().clone(), offer }
+    }
+}

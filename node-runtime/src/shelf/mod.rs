@@ -1,0 +1,170 @@
+//! A node's applets on its disk, and the thread that verifies and saves them so that recovery never waits for either.
+//!
+//! `stock` is the applets' files, and `state` the one that names the applet in force and holds the version floors. Both
+//! are written by fsync and rename, the applet first.
+
+mod state;
+mod stock;
+
+use std::{
+    io,
+    path::{Path, PathBuf},
+    sync::{Arc, mpsc},
+    time::Duration,
+};
+
+use bytes::Bytes;
+use rcode_files::FileError;
+use rcode_proto::{Digest, v1};
+use tokio::sync::watch;
+
+use self::{state::State, stock::Stock};
+use crate::{
+    applet::{Refusal, Standing, Terms, Verified},
+    floors::Floors,
+    problems::{Problems, Topic},
+};
+
+const RETRY: Duration = Duration::from_secs(1);
+
+/// An applet that is verified and stored, or why it is not.
+pub(crate) type Examined = Result<Arc<Verified>, Refusal>;
+type Then<T> = Box<dyn FnOnce(T) + Send>;
+
+enum Job {
+    Examine(Bytes, Then<Examined>),
+    Recall(Digest, Then<Option<Examined>>),
+    Save(Box<Standing>),
+    Confirm(Then<Result<(), Refusal>>),
+}
+
+/// Jobs are done in order. Their number is bounded by the swaps and reloads under way, each of which waits for its own.
+#[derive(Clone)]
+pub(crate) struct Shelf {
+    jobs: mpsc::Sender<Job>,
+    /// Up to date with a job before its outcome is told.
+    pub(crate) holdings: watch::Receiver<v1::Holdings>,
+}
+
+impl Shelf {
+    /// Reads what was saved in `folder`, as far as it can be trusted, and starts the thread.
+    pub(crate) fn open(folder: &Path, terms: Arc<Terms>, problems: Problems) -> io::Result<(Self, Standing)> {
+        let ((jobs, queue), (told, holdings)) = (mpsc::channel(), watch::channel(v1::Holdings::default()));
+        let stock = Stock::open(folder, &terms.trust);
+        let mut disk =
+            Disk { folder: folder.to_owned(), terms, problems, stock, floors: Floors::default(), unsaved: None, told };
+        let standing = disk.load();
+        disk.floors = standing.floors.clone();
+        disk.publish();
+        std::thread::Builder::new().name("shelf".into()).spawn(move || disk.serve(&queue))?;
+        Ok((Self { jobs, holdings }, standing))
+    }
+
+    /// Verifies an applet file, and stores it.
+    pub(crate) fn examine(&self, file: Bytes, then: impl FnOnce(Examined) + Send + 'static) {
+        let _ = self.jobs.send(Job::Examine(file, Box::new(then)));
+    }
+
+    /// Verifies a stored applet again. Gives nothing if its file is missing, damaged or short of signatures.
+    pub(crate) fn recall(&self, digest: Digest, then: impl FnOnce(Option<Examined>) + Send + 'static) {
+        let _ = self.jobs.send(Job::Recall(digest, Box::new(then)));
+    }
+
+    /// Saves what is in force, trying until it works.
+    pub(crate) fn save(&self, standing: Standing) {
+        let _ = self.jobs.send(Job::Save(standing.into()));
+    }
+
+    /// Says whether all that was to be saved is on the disk.
+    pub(crate) fn confirm(&self, then: impl FnOnce(Result<(), Refusal>) + Send + 'static) {
+        let _ = self.jobs.send(Job::Confirm(Box::new(then)));
+    }
+}
+
+struct Disk {
+    folder: PathBuf,
+    terms: Arc<Terms>,
+    problems: Problems,
+    stock: Stock,
+    floors: Floors,
+    unsaved: Option<Box<Standing>>,
+    told: watch::Sender<v1::Holdings>,
+}
+
+impl Disk {
+    fn serve(mut self, queue: &mpsc::Receiver<Job>) {
+        loop {
+            match queue.recv_timeout(if self.unsaved.is_some() { RETRY } else { Duration::MAX }) {
+                Ok(Job::Examine(file, then)) => {
+                    let outcome = self.examine(file);
+                    self.publish();
+                    then(outcome);
+                }
+                Ok(Job::Recall(digest, then)) => {
+                    let outcome = self.stock.recall(&digest, &self.terms.trust).map(|file| self.examine(file));
+                    self.publish();
+                    then(outcome);
+                }
+                Ok(Job::Save(standing)) => {
+                    self.floors = standing.floors.clone();
+                    self.unsaved = Some(standing);
+                    let _ = self.flush();
+                    self.publish();
+                }
+                Ok(Job::Confirm(then)) => then(self.flush()),
+                Err(mpsc::RecvTimeoutError::Timeout) => drop(self.flush()),
+                Err(mpsc::RecvTimeoutError::Disconnected) => return,
+            }
+        }
+    }
+
+    fn publish(&self) {
+        let holdings = v1::Holdings { held: self.stock.held(), floors: self.floors.highest(&self.terms.trust) };
+        self.told.send_if_modified(|told| std::mem::replace(told, holdings) != *told);
+    }
+
+    fn load(&mut self) -> Standing {
+        let damaged = |error: FileError| {
+            self.problems
+                .set(Topic::Disk, Some(format!("{error}; tasks start without an applet, and it is fetched again")));
+        };
+        let (State { applet, origin, generation, floors }, damage) =
+            State::load(&self.folder, &self.terms, &self.stock);
+        damage.into_iter().for_each(damaged);
+        let mut standing = Standing { floors, ..Standing::default() };
+        let Some(name) = applet else { return standing };
+        let read = self.stock.read(&name).and_then(|file| {
+            let admitted = |it: Verified| standing.floors.admits(&origin, &it.id, &self.terms.trust).map(|()| it);
+            Verified::check(file, &self.terms).and_then(admitted).map_err(|Refusal { reason, .. }| {
+                let problem = format_args!("the saved applet is damaged or no longer fits: {reason}");
+                FileError::new(&self.folder.join(&name), problem)
+            })
+        });
+        read.map_or_else(damaged, |applet| standing.accept(applet.into(), origin, generation));
+        self.stock.in_force = Some(name);
+        standing
+    }
+
+    fn examine(&mut self, file: Bytes) -> Examined {
+        let applet = Verified::check(file, &self.terms)?;
+        self.stock.add(&applet).map_err(Refusal::passing)?;
+        Ok(applet.into())
+    }
+
+    fn flush(&mut self) -> Result<(), Refusal> {
+        let Some(standing) = &self.unsaved else { return Ok(()) };
+        let state = State {
+            applet: standing.id().map(|id| stock::file_name(&id.digest)),
+            origin: standing.origin.clone(),
+            generation: standing.generation,
+            floors: standing.floors.clone(),
+        };
+        let stored = standing.applet.iter().try_for_each(|applet| self.stock.add(applet));
+        let outcome = stored.and_then(|()| state.save(&self.folder));
+        self.problems
+            .set(Topic::Disk, outcome.as_ref().err().map(|error| format!("the applet in force is not saved: {error}")));
+        outcome.map_err(Refusal::passing)?;
+        (self.stock.in_force, self.unsaved) = (state.applet, None);
+        Ok(())
+    }
+}
