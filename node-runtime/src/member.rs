@@ -1,7 +1,7 @@
 //! All of a node that outlives its backbone, as a state machine: its tasks, its tools, its guard, and the copies from
 //! which a hung backbone is revived. The live node and the cluster simulation both drive this.
 
-use std::{sync::Arc, time::Duration};
+use std::{collections::BTreeSet, sync::Arc, time::Duration};
 
 use bytes::Bytes;
 use rcode_ariel::{NodeId, TaskId};
@@ -32,6 +32,8 @@ pub(crate) enum Effect {
     Start(TaskId, RunId, Duration),
     /// Any other command.
     Keeper(TaskId, Command),
+    /// The task has left this node.
+    Dismiss(TaskId),
     Tool(toolset::Output),
     Send(NodeId, Envelope),
     Examine(Digest, Bytes),
@@ -90,10 +92,32 @@ impl Member {
     }
 
     fn equip(&mut self, now: Time) {
-        if let Some(applet) = self.standing.applet.clone() {
-            let (toolset, around) = self.tools(now);
-            toolset.equip(around, &applet.program);
-        }
+        let (applet, layout) = (self.standing.applet.clone(), Arc::clone(&self.terms.layout));
+        let (toolset, around) = self.tools(now);
+        toolset.equip(around, applet.as_ref().map(|applet| &applet.program), &layout);
+    }
+
+    /// Takes up a new cluster file, in which the programs of the `changed` tasks are others.
+    pub(crate) fn reload(&mut self, terms: Arc<Terms>, changed: &BTreeSet<TaskId>, now: Time) {
+        self.host.reload(&terms.layout, self.me, changed, now);
+        self.effects.push(Effect::Backbone(backbone::Input::Reload(Arc::clone(&terms))));
+        self.terms = terms;
+        // Not waiting for the backbone, which may hang.
+        self.activate(self.standing.clone(), now);
+    }
+
+    fn activate(&mut self, mut standing: Standing, now: Time) {
+        // The backbone may have said this before it heard of a reload.
+        standing.submit_to(&self.terms);
+        let note = match (standing.id(), &standing.withdrawn) {
+            (id, _) if id == self.standing.id() => None,
+            (Some(id), _) => Some(Effect::Note { text: format!("{id} is in force"), warning: false }),
+            (None, why) => why.clone().map(|text| Effect::Note { text, warning: true }),
+        };
+        self.effects.extend(note);
+        self.standing = standing.clone();
+        self.equip(now);
+        self.effects.push(Effect::Save(standing));
     }
 
     fn mirror(&mut self, delta: Delta, now: Time) {
@@ -117,6 +141,7 @@ impl Member {
             terms: Arc::clone(&self.terms),
             ledger: self.ledger.clone(),
             standing: self.standing.clone(),
+            roster: self.host.roster(),
             observations: self.host.reported().map(|(task, observation)| (task, observation.clone())).collect(),
         }
     }
@@ -130,14 +155,7 @@ impl Member {
             Output::Chore(id, deed) => self.hear_workshop(toolset::Input::Chore(id, deed), now),
             Output::Role(role) => self.role = role,
             Output::Alive => self.guard.clear(now),
-            Output::Activate(standing) => {
-                if let Some(id) = standing.id().filter(|id| self.standing.id() != Some(id)) {
-                    self.effects.push(Effect::Note { text: format!("{id} is in force"), warning: false });
-                }
-                self.standing = standing.clone();
-                self.equip(now);
-                self.effects.push(Effect::Save(standing));
-            }
+            Output::Activate(standing) => self.activate(standing, now),
             Output::Send(way, envelope) => self.effects.push(Effect::Send(way, envelope)),
             Output::Examine(digest, file) => self.effects.push(Effect::Examine(digest, file)),
             Output::Answer(digest, outcome) => self.effects.push(Effect::Answer(digest, outcome)),
@@ -221,6 +239,12 @@ impl Member {
                     host::Output::Observed(task, observation) => {
                         self.changed.push(task);
                         Effect::Backbone(backbone::Input::Observed(task, observation))
+                    }
+                    host::Output::Roster(roster) => Effect::Backbone(backbone::Input::Roster(roster)),
+                    host::Output::Gone(task) => {
+                        self.toolset.forget(task);
+                        self.changed.push(task);
+                        Effect::Dismiss(task)
                     }
                     host::Output::Reorder => Effect::Backbone(backbone::Input::Reorder),
                     host::Output::Note { text, warning } => Effect::Note { text, warning },

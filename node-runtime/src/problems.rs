@@ -10,6 +10,7 @@ use tokio::sync::Notify;
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
 pub(crate) enum Topic {
+    Reload,
     Disk,
     Journal,
     Broker,

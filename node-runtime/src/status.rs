@@ -30,7 +30,9 @@ impl Reporter {
     pub(crate) fn own(&self, member: &Member) -> v1::NodeStatus {
         let ledger = &member.ledger;
         let mut problems = self.problems.list();
-        if let Some(in_force) =
+        if let Some(why) = &member.standing.withdrawn {
+            problems.push(why.clone());
+        } else if let Some(in_force) =
             ledger.head().applet.as_ref().filter(|in_force| member.standing.id() != Some(&in_force.id))
         {
             problems.push(format!("the cluster runs {}, which this node has not accepted", in_force.id));
@@ -42,6 +44,7 @@ impl Reporter {
         problems.extend(
             member.toolset.full_mailboxes().take(NAMED).map(|task| format!("the mailbox of task {} is full", task.0)),
         );
+        problems.extend(held_elsewhere(member).take(NAMED));
         if member.host.is_closing() {
             problems.push("it is stopping its tasks, and will then exit".to_owned());
         } else if member.host.is_fenced() {
@@ -156,6 +159,18 @@ impl Reporter {
             last_error: last_error.cloned().unwrap_or_default(),
         }
     }
+}
+
+/// The tasks that this node's file puts here, and that another node has not given up.
+fn held_elsewhere(member: &Member) -> impl Iterator<Item = String> {
+    member.terms.layout.hosted_on(member.me).filter_map(|(task, _)| {
+        let entry = member.ledger.tasks().get(&task).filter(|entry| entry.kind == Kind::Process)?;
+        let host = entry.host.filter(|host| *host != member.me && member.ledger.is_up(*host))?;
+        Some(format!(
+            "task {} starts here once node {} has stopped it; reload that node with this file",
+            task.0, host.0
+        ))
+    })
 }
 
 /// What recovery is waiting for. A broker may still hold a lost node's last word, so those are named too.

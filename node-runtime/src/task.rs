@@ -52,17 +52,22 @@ impl Goal {
     }
 }
 
+/// The tasks that a node hosts, and whether each starts by itself. One that is removed stays until its processes are gone.
+pub(crate) type Roster = Vec<(TaskId, bool)>;
+
 /// All that the host knows of a task. Each replaces those with a lower serial.
 #[derive(Debug, Clone, Default, PartialEq, Serialize, Deserialize)]
 #[serde(default)]
 pub(crate) struct Observation {
+    /// The reload that brought the task to this node; 0 if it was there at the start. Serial and totals begin anew then.
+    pub(crate) tenure: u64,
     pub(crate) serial: u64,
     pub(crate) run: RunId,
     pub(crate) condition: Condition,
     pub(crate) pid: Option<u32>,
     /// The last order that it has carried out.
     pub(crate) done: Option<OrderId>,
-    /// Totals since the node started. The ledger holds those that it has counted, so none is lost or counted twice.
+    /// Totals of this tenure. The ledger holds those that it has counted, so none is lost or counted twice.
     pub(crate) failures: u64,
     pub(crate) good: u64,
     /// Errors that did not end a run.
@@ -108,6 +113,11 @@ impl Observation {
     /// Notices that may wait for the manager.
     const NOTICES: usize = 256;
 
+    /// Whether the two count from the same beginning.
+    pub(crate) fn is_comparable(&self, other: &Self) -> bool {
+        (self.run.incarnation, self.tenure) == (other.run.incarnation, other.tenure)
+    }
+
     pub(crate) fn has_room(&self) -> bool {
         self.notices.len() < Self::NOTICES
     }
@@ -129,7 +139,7 @@ impl Observation {
 
     /// Forgets the notices that the ledger has, going by the observation that it has `seen`.
     pub(crate) fn acknowledge(&mut self, seen: &Self) {
-        if seen.run.incarnation == self.run.incarnation {
+        if self.is_comparable(seen) {
             self.notices.retain(|notice| notice.number > seen.noticed);
         }
     }

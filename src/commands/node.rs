@@ -10,7 +10,8 @@ use crate::{logging::Log, signals};
 const SHORTEST_LIFE: Duration = Duration::from_secs(1);
 
 #[derive(clap::Args)]
-#[command(after_help = "SIGTERM or Ctrl-C stops the tasks and then the node; a second one cuts their grace short.\n\n\
+#[command(after_help = "SIGTERM or Ctrl-C stops the tasks and then the node; a second one cuts their grace short.\n\
+                        SIGHUP reloads the cluster file, whole or not at all.\n\n\
                         Example:\n  rcode node --config cluster.toml --id 0 --data node0")]
 pub(crate) struct Args {
     /// The cluster file
@@ -32,11 +33,10 @@ impl Args {
         let mut options = Options::new(self.config, self.id, self.data);
         options.insecure = self.insecure;
         let log = Log::start()?;
-        // A terminal that closes must not take the tasks with it.
-        let (mut stops, _hangups) = (signals::stops()?, signals::hangups()?);
+        let (mut stops, hangups) = (signals::stops()?, signals::hangups()?);
         // Asked now, it names the file that an upgrade will replace.
         let (installed, earliest) = (std::env::current_exe(), Instant::now() + SHORTEST_LIFE);
-        let ending = Node::start(options).await?.run(&mut stops).await?;
+        let ending = Node::start(options).await?.run_reloading(&mut stops, hangups).await?;
         if ending != Ending::Restart || timeout_at(earliest, stops.next()).await.is_ok() {
             return Ok(());
         }

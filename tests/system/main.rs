@@ -17,6 +17,7 @@ mod partitions;
 mod policies;
 mod publishing;
 mod redundancy;
+mod reloading;
 mod sdk;
 mod sharing;
 mod supervision;

@@ -153,6 +153,24 @@ impl Station {
         }
     }
 
+    /// Takes up a new cluster file. No applet that falls short of it stays in force, ready, or on offer to peers.
+    pub(super) fn reload(&mut self, terms: Arc<Terms>) {
+        let holdings = &mut self.holdings;
+        holdings.standing.submit_to(&terms);
+        holdings.staged = holdings.staged.drain(..).filter_map(|applet| applet.recheck(&terms).ok()).collect();
+        holdings.refused.clear();
+        (holdings.insisted, holdings.complained, holdings.vote, holdings.download) = Default::default();
+        let is_sound = holdings.request.as_ref().is_none_or(|request| {
+            holdings.standing.floors.site().is(&request.bid.site)
+                && holdings.staged.iter().any(|it| it.id == request.bid.id)
+        });
+        self.outputs.push(Output::Activate(holdings.standing.clone()));
+        (self.layout, holdings.terms) = (Arc::clone(&terms.layout), terms);
+        if !is_sound {
+            self.answer(Err(Refusal::passing("the cluster file was reloaded meanwhile")));
+        }
+    }
+
     /// If `applet` is the one in force with a new signature, keeps that file, so that it outlasts the old key.
     fn take_signatures(&mut self, applet: &Verified) {
         let standing = &mut self.holdings.standing;
@@ -191,11 +209,13 @@ impl Station {
 
     /// The file that a peer sent has been checked.
     pub(super) fn examined(&mut self, digest: Digest, outcome: Result<Arc<Verified>, Refusal>) {
-        self.holdings.download.take_if(|download| download.digest == digest);
+        let awaited = self.holdings.download.take_if(|download| download.digest == digest && download.examining);
         let other = || Refusal::passing("a peer sent another applet in its place");
         let outcome = outcome.and_then(|applet| applet.recheck(&self.holdings.terms));
         match outcome.and_then(|applet| Some(applet).filter(|applet| applet.id.digest == digest).ok_or_else(other)) {
             Ok(applet) => self.holdings.stage(applet),
+            // It may have been held to an earlier cluster file.
+            Err(_) if awaited.is_none() => {}
             Err(refusal) => {
                 if refusal.passing {
                     self.once(Timer::Forgive, FETCH_RETRY);

@@ -104,6 +104,8 @@ pub(crate) struct NodeEntry {
     pub(crate) incarnation: Option<Incarnation>,
     /// Counts the times that it was taken on, so that even a copy that never had it as down shows that it was.
     pub(crate) stay: u64,
+    /// The number of the last roster that it has given.
+    pub(crate) roster: u64,
     pub(crate) holds: Option<AppletId>,
     /// The number of its last request for a swap that was decided, and the refusal if there was one.
     pub(crate) served: u64,
@@ -115,7 +117,7 @@ pub(crate) struct NodeEntry {
 #[derive(Debug, Clone, Default, PartialEq, Serialize, Deserialize)]
 #[serde(default)]
 pub(crate) struct TaskEntry {
-    /// None once its node has come back without it.
+    /// None once its node has given it up, until another takes it.
     pub(crate) host: Option<NodeId>,
     pub(crate) record: Record,
     pub(crate) order: Order,

@@ -48,6 +48,10 @@ impl Manager {
         self.reign.is_some()
     }
 
+    pub(super) fn reload(&mut self, station: &mut Station) {
+        self.reign.iter_mut().for_each(|reign| reign.reload(station));
+    }
+
     /// Begins an epoch above `other`, and tells everyone.
     fn rise_above(&mut self, station: &mut Station, other: Epoch) {
         let nonce = station.incarnation.0 ^ station.now.0.max(station.contacts.last_stamp().0);

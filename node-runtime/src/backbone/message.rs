@@ -7,7 +7,7 @@ use serde::{Deserialize, Serialize};
 use super::ledger::{Bid, Delta, Epoch, Version};
 use crate::{
     applet::{AppletId, Refusal},
-    task::{Incarnation, Observation, OrderId},
+    task::{Incarnation, Observation, OrderId, Roster},
     tom::Time,
 };
 
@@ -99,8 +99,8 @@ pub(crate) struct Taia {
 /// What a node has to tell the manager. It is repeated until the ledger shows it.
 #[derive(Debug, Clone, Serialize, Deserialize)]
 pub(crate) struct Report {
-    /// Its tasks, and whether each starts by itself.
-    pub(crate) roster: Option<Vec<(TaskId, bool)>>,
+    /// Its tasks, under a number that changes with them.
+    pub(crate) roster: Option<(u64, Roster)>,
     pub(crate) observations: Vec<(TaskId, Observation)>,
     /// The chores that it has done.
     #[serde(default, skip_serializing_if = "Vec::is_empty")]

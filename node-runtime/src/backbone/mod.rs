@@ -46,7 +46,7 @@ use crate::{
     deed::Deed,
     site::Site,
     tallies::Counts,
-    task::{Incarnation, Observation, Order, OrderId},
+    task::{Incarnation, Observation, Order, OrderId, Roster},
     tom::Time,
 };
 
@@ -57,6 +57,7 @@ pub(crate) struct Seed {
     pub(crate) terms: Arc<Terms>,
     pub(crate) ledger: Ledger,
     pub(crate) standing: Standing,
+    pub(crate) roster: Roster,
     /// One for each task of the node, and for each watchdog that has had something to say.
     pub(crate) observations: Vec<(TaskId, Observation)>,
 }
@@ -69,6 +70,10 @@ pub(crate) enum Input {
     /// A running peer's cluster file lacks this node.
     NotListed,
     Observed(TaskId, Observation),
+    /// The tasks that the node hosts have changed.
+    Roster(Roster),
+    /// The cluster file has changed.
+    Reload(Arc<Terms>),
     /// An [`Output::Chore`] is done.
     Done(OrderId),
     /// The host has forgotten its orders.
@@ -100,7 +105,7 @@ pub(crate) enum Output {
     Alive,
     /// Verify and store this file from a peer.
     Examine(Digest, Bytes),
-    /// Save this: its applet is in force.
+    /// Save this: its applet, or none, is in force.
     Activate(Standing),
     Answer(Digest, Result<(), Refusal>),
     /// For the broker: this has happened under that applet, or under none.
@@ -185,6 +190,18 @@ impl Backbone {
                 station.chores.insert(chore, true);
                 if let Role::Assistant(assistant) = role {
                     assistant.has_news = true;
+                }
+            }
+            (Input::Roster(roster), role) => {
+                station.take_roster(roster);
+                if let Role::Assistant(assistant) = role {
+                    assistant.has_news = true;
+                }
+            }
+            (Input::Reload(terms), role) => {
+                station.reload(terms);
+                if let Role::Manager(manager) = role {
+                    manager.reload(station);
                 }
             }
             (Input::NotListed, _) => Election::hold_back(station),

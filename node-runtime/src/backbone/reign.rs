@@ -73,6 +73,10 @@ impl Reign {
         self.committed = 0;
     }
 
+    pub(super) fn reload(&mut self, station: &mut Station) {
+        self.recovery.follow_layout(station);
+    }
+
     /// Whether no other manager can have a majority now. Without majority mode, nothing is promised or needed.
     pub(super) fn holds_lease(station: &Station, followers: &Followers) -> bool {
         // A tenth is left for clocks that run at different speeds.
@@ -132,6 +136,8 @@ impl Reign {
                     ),
                 });
             }
+        } else if let Some(roster) = &report.roster {
+            self.recovery.take_roster(station, node, roster);
         }
         for (task, observation) in report.observations {
             self.recovery.observe(station, node, task, observation, joins);

@@ -12,14 +12,14 @@ use super::{
     Output, Seed,
     contacts::Contacts,
     holdings::Holdings,
-    ledger::{Delta, Epoch, Ledger, Version},
+    ledger::{Delta, Epoch, Kind, Ledger, Version},
     message::{Body, Envelope, Rank, Report, Stamp},
     timer::Timer,
 };
 use crate::{
     applet::Standing,
     layout::Layout,
-    task::{Goal, Incarnation, Observation, Order, OrderId},
+    task::{Goal, Incarnation, Observation, Order, OrderId, Roster},
     tom::{Time, Tom},
 };
 
@@ -38,6 +38,9 @@ pub(super) struct Station {
     /// The manager to which [`Timer::Promise`] binds it; none if it has forgotten whom it may have promised.
     pub(super) promised: Option<NodeId>,
     pub(super) outputs: Vec<Output>,
+    /// Its own tasks, under a number that changes with them; and whether the ledger may lack one of them here.
+    roster: (u64, Roster),
+    may_have_claims: bool,
     observations: BTreeMap<TaskId, Observation>,
     /// Own tasks whose observation the ledger may lack.
     unreported: BTreeSet<TaskId>,
@@ -56,9 +59,14 @@ pub(crate) fn timeouts_of(ledger: &Ledger, standing: &Standing) -> Timeouts {
     ledger.head().applet.as_ref().map(|applet| applet.timeouts).or(saved).unwrap_or_default()
 }
 
+/// A roster is in the order of its tasks.
+fn has(roster: &Roster, task: TaskId) -> bool {
+    roster.binary_search_by_key(&task, |(task, _)| *task).is_ok()
+}
+
 impl Station {
     pub(super) fn new(seed: Seed, now: Time) -> Self {
-        let Seed { me, incarnation, terms, ledger, standing, observations } = seed;
+        let Seed { me, incarnation, terms, ledger, standing, roster, observations } = seed;
         let layout = Arc::clone(&terms.layout);
         let mut station = Self {
             me,
@@ -71,6 +79,9 @@ impl Station {
             accepted: ledger.version().epoch,
             promised: None,
             outputs: Vec::new(),
+            // The clock keeps the numbers apart through a revival.
+            roster: (now.0, roster),
+            may_have_claims: true,
             observations: observations.into_iter().collect(),
             unreported: BTreeSet::new(),
             undelivered: BTreeSet::new(),
@@ -146,8 +157,20 @@ impl Station {
         self.unreported.insert(task);
     }
 
+    pub(super) fn take_roster(&mut self, roster: Roster) {
+        let (number, before) = std::mem::replace(&mut self.roster, (0, roster));
+        self.roster.0 = (number + 1).max(self.now.0);
+        for (task, _) in before.iter().filter(|(task, _)| !has(&self.roster.1, *task)) {
+            self.observations.remove(task);
+            self.unreported.remove(task);
+            self.undelivered.remove(task);
+        }
+        self.review_tasks();
+    }
+
     /// Has every own task reported and ordered anew, as when the ledger is another's.
     pub(super) fn review_tasks(&mut self) {
+        self.may_have_claims = true;
         self.unreported.extend(self.observations.keys());
         self.undelivered.extend(self.observations.keys());
     }
@@ -195,24 +218,32 @@ impl Station {
         let admitted = ledger.admits(me, self.incarnation);
         self.unreported.retain(|task| {
             let own = &observations[task];
-            let news = |seen: &Observation| (seen.run.incarnation, seen.serial) != (own.run.incarnation, own.serial);
+            let news = |seen: &Observation| !seen.is_comparable(own) || seen.serial != own.serial;
             let entry = ledger.tasks().get(task).filter(|entry| entry.host == Some(me));
             !admitted || entry.is_some_and(|entry| entry.seen.as_ref().is_none_or(news))
         });
         self.chores.retain(|id, _| ledger.head().chores.iter().any(|chore| chore.id == *id));
+        let is_here = |task: &TaskId| {
+            ledger.tasks().get(task).is_some_and(|entry| entry.host == Some(me) && entry.kind == Kind::Process)
+        };
+        self.may_have_claims = self.may_have_claims && !self.roster.1.iter().all(|(task, _)| is_here(task));
         let obeys = |(task, observation): (&TaskId, &Observation)| {
             let order = self.order(*task);
-            order.goal != Goal::Off || observation.done == Some(order.id) || !self.layout.tasks.contains_key(task)
+            order.goal != Goal::Off || observation.done == Some(order.id) || !has(&self.roster.1, *task)
         };
         Report {
-            roster: (!admitted)
-                .then(|| self.layout.hosted_on(me).map(|(task, placement)| (task, placement.autostart)).collect()),
+            roster: (!self.is_enrolled() || self.may_have_claims).then(|| self.roster.clone()),
             observations: self.unreported.iter().map(|task| (*task, observations[task].clone())).collect(),
             done: self.chores.iter().filter(|(_, is_done)| **is_done).map(|(id, _)| *id).collect(),
             aligned: asked && admitted && observations.iter().all(obeys),
             rank: self.rank(),
             applets: self.holdings.report(),
         }
+    }
+
+    /// Whether the ledger has this process as up, and has taken its latest roster into account.
+    fn is_enrolled(&self) -> bool {
+        self.ledger.admits(self.me, self.incarnation) && self.ledger.nodes()[&self.me].roster == self.roster.0
     }
 
     /// In majority mode: lets the tasks run for a lease `from` then, and says whether any may be started.
@@ -228,9 +259,10 @@ impl Station {
 
     /// Hands on the orders and chores that are replicated up to revision `safe`.
     ///
-    /// None before the ledger has this process as up: until then it may not hold what was decided in its absence.
+    /// None before it is enrolled: until then the ledger may not hold what was decided in its absence, or that a task
+    /// which it had given up is another node's now.
     pub(super) fn deliver(&mut self, safe: u64) {
-        if self.ledger.admits(self.me, self.incarnation) {
+        if self.is_enrolled() {
             let orders = self.undelivered.iter().map(|task| (*task, self.order(*task)));
             let orders: Vec<_> = orders.filter(|(_, order)| order.id.revision <= safe).collect();
             for (task, _) in &orders {

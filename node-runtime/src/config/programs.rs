@@ -173,6 +173,12 @@ impl Programs {
         }
     }
 
+    /// The programs of the tasks on node `me`.
+    pub(crate) fn hosted_on(&self, me: NodeId, layout: &Layout) -> BTreeMap<TaskId, Program> {
+        let own = self.tasks.iter().filter(|(task, _)| layout.host_of(**task) == Some(me));
+        own.map(|(task, program)| (*task, program.clone())).collect()
+    }
+
     /// Refuses a state folder that holds, or is in, the node's data folder or another task's.
     pub(crate) fn check_states(&self, me: NodeId, layout: &Layout, data: &Path) -> Result<(), FileError> {
         let real = |path: &Path| {

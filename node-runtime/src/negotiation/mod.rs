@@ -5,9 +5,9 @@ mod conversation;
 
 use std::{path::PathBuf, sync::Arc, time::Duration};
 
-use rcode_proto::{Digest, client::BrokerUrl, tls::ClientTls, v1};
+use rcode_proto::{Digest, Trust, client::BrokerUrl, tls::ClientTls, v1};
 use tokio::{
-    sync::{mpsc, watch},
+    sync::{mpsc, oneshot, watch},
     time::{Instant, sleep},
 };
 
@@ -35,6 +35,8 @@ pub(crate) struct Approach {
     pub(crate) brokers: Vec<BrokerUrl>,
     pub(crate) token_file: PathBuf,
     pub(crate) tls: ClientTls,
+    /// Under another, the broker must choose afresh: what was refused may do now.
+    pub(crate) trust: Trust,
     /// With all the addresses that the node remembers of it.
     pub(crate) site: Site,
     /// All of the offer but the status, the holdings and the reports.
@@ -74,6 +76,10 @@ impl Negotiator {
             if let Some(conversation) = open.filter(|_| has_moved) {
                 conversation.leave().await;
             }
+            // The next offer must have the holdings that follow from the new file.
+            let (tell, caught_up) = oneshot::channel();
+            self.shelf.confirm(|_| tell.send(()).unwrap_or_default());
+            let _ = caught_up.await;
         }
     }
 

@@ -95,6 +95,13 @@ impl Access {
             metrics: cluster.metrics.into_iter().collect(),
             ..Default::default()
         };
-        Approach { brokers, token_file, tls, site: member.standing.floors.site().clone(), offer }
+        Approach {
+            brokers,
+            token_file,
+            tls,
+            trust: member.terms.trust.clone(),
+            site: member.standing.floors.site().clone(),
+            offer,
+        }
     }
 }

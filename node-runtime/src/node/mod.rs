@@ -1,6 +1,8 @@
-//! A node's main loop. `start` puts the node together, from the `charter` that its cluster file gives it.
+//! A node's main loop. `start` puts the node together, from the `charter` that its cluster file gives it, and
+//! `reload` takes up another.
 
 mod charter;
+mod reload;
 mod start;
 
 use std::{fs::File, path::PathBuf, sync::Arc, thread::JoinHandle, time::Duration};
@@ -15,6 +17,7 @@ use tokio::{
 };
 use tokio_stream::{Stream, StreamExt};
 
+use self::charter::Fixed;
 use crate::{
     backbone::{Input, Output},
     config::ClusterFile,
@@ -99,6 +102,9 @@ pub struct Node {
     answers: mpsc::Sender<Answer>,
     requests: mpsc::Receiver<StatusRequest>,
     options: Options,
+    fixed: Fixed,
+    /// What marks this node's processes.
+    owner: String,
     ending: Ending,
     /// The toolset has had an input since the member last advanced.
     has_news: bool,
@@ -110,12 +116,21 @@ pub struct Node {
 impl Node {
     /// Runs until `stops` yields, or the script ends it, then stops the tasks and returns. A second item cuts their
     /// grace short.
-    pub async fn run(mut self, mut stops: impl Stream<Item = ()> + Unpin) -> Result<Ending, NodeError> {
-        let mut report_at = None;
+    pub async fn run(self, stops: impl Stream<Item = ()> + Unpin) -> Result<Ending, NodeError> {
+        self.run_reloading(stops, tokio_stream::pending()).await
+    }
+
+    /// Like [`Self::run`], and at each item of `reloads` takes up the cluster file again, whole or not at all.
+    pub async fn run_reloading(
+        mut self,
+        mut stops: impl Stream<Item = ()> + Unpin,
+        reloads: impl Stream<Item = ()> + Unpin,
+    ) -> Result<Ending, NodeError> {
+        let (mut report_at, mut reloads, mut reading) = (None, reloads.fuse(), JoinSet::new());
         loop {
             let due = self.member.due().map(|time| Instant::from_std(self.clock.instant(time)));
             let wake = due.into_iter().chain(report_at).min().unwrap_or_else(Instant::now);
-            let mut changed = false;
+            let (mut changed, mut access) = (false, None);
             tokio::select! {
                 biased;
                 Some(()) = stops.next() => {
@@ -133,6 +148,8 @@ impl Node {
                 Some(input) = self.tools.recv() => self.member.hear_workshop(input, self.clock.now()),
                 Some((task, event)) = self.events.recv() => self.member.hear_keeper(task, event, self.clock.now()),
                 Some(request) = self.requests.recv() => drop(request.send(self.reporter.cluster(&self.member))),
+                Some(()) = reloads.next(), if reading.is_empty() => drop(reading.spawn_blocking(self.read_again())),
+                Some(Ok(read)) = reading.join_next() => access = self.reload(read),
                 () = self.reporter.problems.changed() => changed = true,
                 () = std::future::ready(()), if std::mem::take(&mut self.has_news) => {}
                 () = sleep_until(wake) => {}
@@ -142,6 +159,9 @@ impl Node {
                 if !self.carry_out(effect)? {
                     return Ok(self.close().await);
                 }
+            }
+            if let Some(access) = access {
+                self.announce(access);
             }
             if report_at.take_if(|at| *at <= Instant::now()).is_some() {
                 self.report();
@@ -160,6 +180,10 @@ impl Node {
                 self.supervisor.command(task, Command::Start, wiring.map(Some));
             }
             Effect::Keeper(task, command) => self.supervisor.command(task, command, Ok(None)),
+            Effect::Dismiss(task) => {
+                self.supervisor.dismiss(task);
+                self.workshop.unwire(task);
+            }
             Effect::Tool(output) => {
                 if let Some(input) = self.serve_toolset(output) {
                     self.member.hear_workshop(input, self.clock.now());

@@ -25,7 +25,7 @@ use crate::{
     supervision::Supervisor,
     task::Incarnation,
     toolset::Ending,
-    workshop::{Door, Workshop},
+    workshop::{Door, Repertoire, Workshop},
 };
 
 /// A node that was just killed may hold its port and its folder a moment longer.
@@ -60,10 +60,10 @@ impl Node {
         // While the lock is held, no other node has this file, so what carries its number is this node's.
         let owner = lock.metadata().map(|lock| format!("{}:{}", lock.dev(), lock.ino()))?;
         programs.settle_on(me, &layout, &owner);
-        let own = layout.hosted_on(me).map(|(task, _)| (task, programs.tasks[&task].clone())).collect();
+        let own = programs.hosted_on(me, &layout);
         let supervisor = Supervisor::start(own, &owner, lock_file(&data.join("keepers.lock"))?, keepers)?;
         let (door, tools) = Door::new();
-        let workshop = Workshop::start(data, programs, &supervisor, door.clone())?;
+        let workshop = Workshop::start(data, Repertoire::open(data, programs, None)?, &supervisor, door.clone())?;
         let incarnation =
             Incarnation(getrandom::u64().map_err(|error| NodeError(format!("no random numbers: {error}")))?);
         let member = Member::new(me, incarnation, terms, standing, clock.now());
@@ -119,6 +119,8 @@ impl Node {
             answers,
             requests,
             options,
+            fixed,
+            owner,
             ending: Ending::Stop,
             has_news: false,
             _services: services,

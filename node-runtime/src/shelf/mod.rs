@@ -34,6 +34,7 @@ type Then<T> = Box<dyn FnOnce(T) + Send>;
 enum Job {
     Examine(Bytes, Then<Examined>),
     Recall(Digest, Then<Option<Examined>>),
+    Reload(Arc<Terms>),
     Save(Box<Standing>),
     Confirm(Then<Result<(), Refusal>>),
 }
@@ -70,6 +71,11 @@ impl Shelf {
         let _ = self.jobs.send(Job::Recall(digest, Box::new(then)));
     }
 
+    /// Holds all applets to these terms from now on, also those that it has.
+    pub(crate) fn reload(&self, terms: Arc<Terms>) {
+        let _ = self.jobs.send(Job::Reload(terms));
+    }
+
     /// Saves what is in force, trying until it works.
     pub(crate) fn save(&self, standing: Standing) {
         let _ = self.jobs.send(Job::Save(standing.into()));
@@ -104,6 +110,12 @@ impl Disk {
                     let outcome = self.stock.recall(&digest, &self.terms.trust).map(|file| self.examine(file));
                     self.publish();
                     then(outcome);
+                }
+                Ok(Job::Reload(terms)) => {
+                    if terms.trust != self.terms.trust {
+                        self.stock.review(&terms.trust);
+                    }
+                    self.terms = terms;
                 }
                 Ok(Job::Save(standing)) => {
                     self.floors = standing.floors.clone();

@@ -9,10 +9,10 @@ use super::{
     world::World,
 };
 
-const SECOND: Duration = Duration::from_secs(1);
-const N: [NodeId; 5] = [NodeId(0), NodeId(1), NodeId(2), NodeId(3), NodeId(4)];
+pub(super) const SECOND: Duration = Duration::from_secs(1);
+pub(super) const N: [NodeId; 5] = [NodeId(0), NodeId(1), NodeId(2), NodeId(3), NodeId(4)];
 
-fn settled(seed: u64, nodes: u32, majority: bool) -> World {
+pub(super) fn settled(seed: u64, nodes: u32, majority: bool) -> World {
     let mut world = World::new(seed, nodes, majority);
     world.settle().unwrap();
     world.log.clear();
@@ -20,7 +20,7 @@ fn settled(seed: u64, nodes: u32, majority: bool) -> World {
 }
 
 #[track_caller]
-fn assert_settles(world: &mut World) {
+pub(super) fn assert_settles(world: &mut World) {
     let outcome = world.settle();
     assert_eq!((outcome, &world.violation), (Ok(()), &None), "{}", world.log.join("\n"));
 }
@@ -30,7 +30,7 @@ fn assert_uneventful(world: &World) {
     assert!(world.log.iter().all(|line| !line.contains(" N") || line.contains("frozen")), "{}", world.log.join("\n"));
 }
 
-fn version(world: &World, node: NodeId) -> u32 {
+pub(super) fn version(world: &World, node: NodeId) -> u32 {
     world.nodes[&node].member.standing.id().unwrap().version
 }
 

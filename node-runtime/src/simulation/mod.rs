@@ -1,10 +1,13 @@
 //! Whole clusters on the production state machines, with time, network and processes made up from one seed.
 //!
 //! `world` runs nodes on a `network`, under the applets of `scripts`. `storm` throws random faults at them and checks
-//! what must hold; `cases` plays the faults that have names. `tools` does the same for the toolset.
+//! what must hold; `cases` plays the faults that have names. `tools` does the same for the toolset, and `reloads` for
+//! cluster files that change. `outcomes` checks what managers count.
 
 mod cases;
 mod network;
+mod outcomes;
+mod reloads;
 mod scripts;
 mod storm;
 mod tools;

@@ -52,7 +52,9 @@ impl World {
                 return Some(format!("{id} has another applet"));
             }
             for (task, truth) in &node.tasks {
-                let entry = &ledger.tasks()[task];
+                let Some(entry) = ledger.tasks().get(task).filter(|entry| entry.host == Some(*id)) else {
+                    return Some(format!("the database does not have {task} on {id}"));
+                };
                 if !entry.steps.is_empty()
                     || entry.record.faulty()
                     || (entry.record.state() == State::Running || entry.standby) != truth.pid.is_some()

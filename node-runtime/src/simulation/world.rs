@@ -1,7 +1,7 @@
 //! The shells of a cluster, simulated: clocks, queues, keepers and disks around the real state machines.
 
 use std::{
-    collections::{BTreeMap, VecDeque},
+    collections::{BTreeMap, BTreeSet, VecDeque},
     sync::Arc,
     time::Duration,
 };
@@ -65,6 +65,8 @@ pub(super) struct Truth {
     pub(super) starts: u64,
     /// How often it was ended by an order to restart.
     pub(super) restarts: u64,
+    /// A reload has given a reason to end its run.
+    is_obsolete: bool,
     order: Option<(OrderId, Goal)>,
     /// The orders under which it was restarted.
     obeyed: Vec<OrderId>,
@@ -103,6 +105,8 @@ pub(super) struct World {
     pub(super) files: BTreeMap<NodeId, Arc<Terms>>,
     /// What all managers have counted, by the version of the applet.
     pub(super) counts: BTreeMap<Option<u32>, Counts>,
+    /// No node is taken for dead while its tasks run, so none may ever run on two.
+    pub(super) is_exclusive: bool,
     pub(super) sabotage: Option<Sabotage>,
     /// The first thing that went wrong.
     pub(super) violation: Option<String>,
@@ -134,6 +138,7 @@ impl World {
             layout,
             applets,
             shell: Shell::default(),
+            is_exclusive: false,
             sabotage: None,
             violation: None,
             log: Vec::new(),
@@ -211,6 +216,20 @@ impl World {
         self.happen(id, Happening::Tick);
     }
 
+    /// Puts a cluster file on a machine, and has its node reload it if there is one.
+    pub(super) fn reload(&mut self, id: NodeId, terms: &Arc<Terms>, changed: &BTreeSet<TaskId>) {
+        self.note(format_args!("{id} gets a file for {}, with {:?}", terms.site, terms.layout.offer().tasks));
+        self.files.insert(id, Arc::clone(terms));
+        let Some(now) = self.nodes.contains_key(&id).then(|| self.clock(id)) else { return };
+        let node = self.nodes.get_mut(&id).unwrap();
+        terms.layout.hosted_on(id).for_each(|(task, _)| _ = node.tasks.entry(task).or_default());
+        for (task, truth) in &mut node.tasks {
+            truth.is_obsolete |= changed.contains(task) || terms.layout.host_of(*task) != Some(id);
+        }
+        node.member.reload(Arc::clone(terms), changed, now);
+        self.happen(id, Happening::Tick);
+    }
+
     /// Freezes or thaws a node together with its tasks. Its clock runs on.
     pub(super) fn freeze(&mut self, id: NodeId, frozen: bool) {
         self.note(format_args!("{id} frozen: {frozen}"));
@@ -256,9 +275,7 @@ impl World {
     }
 
     pub(super) fn is_running(&self, task: TaskId) -> bool {
-        self.nodes
-            .get(&self.layout.tasks[&task].node)
-            .is_some_and(|node| !node.frozen && node.tasks[&task].pid.is_some())
+        self.nodes.values().any(|node| !node.frozen && node.tasks.get(&task).is_some_and(|truth| truth.pid.is_some()))
     }
 
     pub(super) fn truth(&self, task: TaskId) -> &Truth {
@@ -388,6 +405,11 @@ impl World {
                 self.keep(id, task, Command::Start);
                 self.begin_run(id, task, run, told);
             }
+            Effect::Dismiss(task) => {
+                if node.tasks.remove(&task).is_none_or(|truth| truth.pid.is_some()) {
+                    self.violate(format!("{task} loses its keeper while it runs, or twice"));
+                }
+            }
             Effect::Tool(output) => self.serve_toolset(id, output),
             Effect::Keeper(task, command) => self.keep(id, task, command),
             Effect::Send(to, mut envelope) => {
@@ -422,6 +444,10 @@ impl World {
     }
 
     fn keep(&mut self, id: NodeId, task: TaskId, command: Command) {
+        let runs = |node: &Node| node.tasks.get(&task).is_some_and(|truth| truth.pid.is_some());
+        if self.is_exclusive && command == Command::Start && self.nodes.values().any(runs) {
+            self.violate(format!("{task} is started on {id} while it runs"));
+        }
         let node = self.nodes.get_mut(&id).unwrap();
         let relaunching = !node.member.host.is_fenced() && !node.member.host.is_closing();
         let truth = node.tasks.get_mut(&task).unwrap();
@@ -430,11 +456,11 @@ impl World {
             (Command::Start, None) => {
                 self.counter += 1;
                 let pid = self.counter as u32;
-                (truth.pid, truth.starts) = (Some(pid), truth.starts + 1);
+                (truth.pid, truth.starts, truth.is_obsolete) = (Some(pid), truth.starts + 1, false);
                 self.keeper_says(id, task, Event::Started { pid });
             }
             (Command::Terminate, Some(pid)) => {
-                if let Some((order, Goal::Run { .. })) = truth.order.filter(|_| relaunching) {
+                if let Some((order, Goal::Run { .. })) = truth.order.filter(|_| relaunching && !truth.is_obsolete) {
                     let twice = truth.obeyed.contains(&order);
                     truth.obeyed.push(order);
                     truth.restarts += 1;
@@ -452,8 +478,8 @@ impl World {
     }
 
     fn end_process(&mut self, id: NodeId, task: TaskId, pid: Option<u32>) {
-        if self.nodes.get_mut(&id).unwrap().tasks.get_mut(&task).unwrap().pid.take_if(|own| Some(*own) == pid).is_some()
-        {
+        let truth = self.nodes.get_mut(&id).unwrap().tasks.get_mut(&task);
+        if truth.and_then(|truth| truth.pid.take_if(|own| Some(*own) == pid)).is_some() {
             self.end_run(id, task);
             self.keeper_says(id, task, Event::Ended(Failure { code: 143, text: "terminated".into() }));
             self.keeper_says(id, task, Event::Cleared);

@@ -1,9 +1,9 @@
 //! The node's side of its keepers.
 
 use std::{
-    collections::BTreeMap,
+    collections::{BTreeMap, BTreeSet},
     fs::File,
-    io::{self, PipeWriter},
+    io::{self, PipeReader, PipeWriter},
     os::fd::AsFd,
     sync::Arc,
     time::{Duration, Instant},
@@ -14,8 +14,8 @@ use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
 use tokio::{
     io::{AsyncBufReadExt, AsyncWriteExt, BufReader, Lines},
     net::UnixStream,
-    sync::{Mutex, Notify, mpsc, oneshot},
-    task::JoinSet,
+    sync::{Mutex, Notify, mpsc, oneshot, watch},
+    task::{AbortHandle, JoinSet},
 };
 
 use super::{
@@ -32,10 +32,20 @@ const EARLIER_KEEPERS: Duration = Duration::from_secs(5);
 /// A start has its wiring, unless that could not be made.
 type Order = (Command, io::Result<Option<Wiring>>);
 
-pub(crate) struct Supervisor {
+/// The node's hold on one task's attendant.
+struct Post {
     /// A task has a few commands under way at most, since each waits for an event.
-    commands: BTreeMap<TaskId, mpsc::UnboundedSender<Order>>,
-    logs: BTreeMap<TaskId, mpsc::Sender<Vec<u8>>>,
+    commands: mpsc::UnboundedSender<Order>,
+    program: watch::Sender<Program>,
+    log: mpsc::Sender<Vec<u8>>,
+    attendant: AbortHandle,
+}
+
+pub(crate) struct Supervisor {
+    posts: BTreeMap<TaskId, Post>,
+    owner: String,
+    events: mpsc::Sender<(TaskId, Event)>,
+    sources: mpsc::UnboundedSender<output::Source>,
     family: Family,
     limit: Rlimit,
     attendants: JoinSet<()>,
@@ -81,44 +91,66 @@ impl Supervisor {
         let limit = getrlimit(Resource::Nofile);
         let _ = setrlimit(Resource::Nofile, Rlimit { current: limit.maximum, ..limit });
         let nursery = Arc::new(Mutex::new(Nursery::new(lock)));
-        let (mut commands, mut attendants, mut sources) = (BTreeMap::new(), JoinSet::new(), Vec::new());
-        let (mut logs, family) = (BTreeMap::new(), Family::default());
+        let ((sources, relayed), owner) = (output::relay()?, owner.to_owned());
+        let (posts, family, attendants) = Default::default();
+        let mut supervisor = Self { posts, owner, events, sources, family, limit, attendants, nursery, relayed };
+        supervisor.take_on(programs)?;
+        Ok(supervisor)
+    }
+
+    /// Gives each new task a keeper, and each other its program for its next run. Returns those whose program is
+    /// another than before. If it fails, nothing has changed.
+    pub(crate) fn take_on(&mut self, programs: BTreeMap<TaskId, Program>) -> io::Result<BTreeSet<TaskId>> {
+        let new = programs.keys().filter(|task| !self.posts.contains_key(task));
+        let mut pipes = new.map(|task| Ok((*task, io::pipe()?))).collect::<io::Result<BTreeMap<_, _>>>()?;
+        let mut changed = BTreeSet::new();
         for (task, mut program) in programs {
-            let owner = format!("{owner}/{}/", task.0);
+            let owner = format!("{}/{}/", self.owner, task.0);
             program.env.insert(processes::MARK.to_owned(), owner.clone());
-            let ((pipe, output), run_ended) = (io::pipe()?, Arc::new(Notify::new()));
-            let (log, printed) = mpsc::channel(1);
-            logs.insert(task, log);
-            sources.push(output::Source { task, pipe, printed, run_ended: Arc::clone(&run_ended) });
-            let (sender, receiver) = mpsc::unbounded_channel();
-            commands.insert(task, sender);
-            let (charge, nursery, events) =
-                (Charge { program, open_files: limit.current }, Arc::clone(&nursery), events.clone());
-            attendants.spawn(
-                Attendant {
-                    task,
-                    charge,
-                    owner,
-                    output,
-                    run_ended,
-                    nursery,
-                    family: family.clone(),
-                    events,
-                    busy: false,
-                }
-                .attend(receiver),
-            );
+            if let Some(pipe) = pipes.remove(&task) {
+                self.attend(task, program, owner, pipe);
+            } else if let Some(post) = self.posts.get(&task).filter(|post| *post.program.borrow() != program) {
+                post.program.send_replace(program);
+                changed.insert(task);
+            }
         }
-        Ok(Self { commands, logs, family, limit, attendants, nursery, relayed: output::relay(sources)? })
+        Ok(changed)
+    }
+
+    fn attend(&mut self, task: TaskId, program: Program, owner: String, (pipe, output): (PipeReader, PipeWriter)) {
+        let ((log, printed), (commands, receiver)) = (mpsc::channel(1), mpsc::unbounded_channel());
+        let (run_ended, latest) = (Arc::new(Notify::new()), watch::Sender::new(program.clone()));
+        let _ = self.sources.send(output::Source { task, pipe, printed, run_ended: Arc::clone(&run_ended) });
+        let attendant = Attendant {
+            task,
+            charge: Charge { program, open_files: self.limit.current },
+            program: latest.subscribe(),
+            owner,
+            output,
+            run_ended,
+            nursery: Arc::clone(&self.nursery),
+            family: self.family.clone(),
+            events: self.events.clone(),
+            busy: false,
+        };
+        while self.attendants.try_join_next().is_some() {}
+        let attendant = self.attendants.spawn(attendant.attend(receiver));
+        self.posts.insert(task, Post { commands, program: latest, log, attendant });
+    }
+
+    /// Ends the keeper of a task that has no process left.
+    pub(crate) fn dismiss(&mut self, task: TaskId) {
+        self.posts.remove(&task).into_iter().for_each(|post| post.attendant.abort());
+        self.family.remove(task);
     }
 
     pub(crate) fn command(&self, task: TaskId, command: Command, wiring: io::Result<Option<Wiring>>) {
-        let _ = self.commands.get(&task).map(|sender| sender.send((command, wiring)));
+        let _ = self.posts.get(&task).map(|post| post.commands.send((command, wiring)));
     }
 
     /// Takes what a task prints, for the log.
     pub(crate) fn log(&self, task: TaskId) -> mpsc::Sender<Vec<u8>> {
-        self.logs.get(&task).cloned().unwrap_or_else(|| mpsc::channel(1).0)
+        self.posts.get(&task).map_or_else(|| mpsc::channel(1).0, |post| post.log.clone())
     }
 
     pub(crate) fn family(&self) -> Family {
@@ -134,7 +166,7 @@ impl Supervisor {
     pub(crate) async fn close(mut self) {
         self.attendants.shutdown().await;
         self.nursery.lock().await.close().await;
-        drop(self.logs);
+        drop((self.posts, self.sources));
         let _ = tokio::time::timeout(Duration::from_secs(1), self.relayed).await;
         // A node that restarts passes it on to its tasks.
         let _ = setrlimit(Resource::Nofile, self.limit);
@@ -146,6 +178,7 @@ type Keeper = Lines<BufReader<UnixStream>>;
 struct Attendant {
     task: TaskId,
     charge: Charge,
+    program: watch::Receiver<Program>,
     owner: String,
     output: PipeWriter,
     run_ended: Arc<Notify>,
@@ -188,13 +221,15 @@ impl Attendant {
 
     async fn pass_on(&mut self, keeper: &mut Option<Keeper>, (command, wiring): Order) -> io::Result<()> {
         self.busy |= command == Command::Start;
+        let program = self.program.has_changed().unwrap_or(false).then(|| self.program.borrow_and_update().clone());
+        program.iter().for_each(|program| self.charge.program.clone_from(program));
         let (mut wiring, keeper) = match keeper {
             Some(keeper) => (wiring?, keeper),
             None => (wiring?, keeper.insert(self.new_keeper().await?)),
         };
         let env = wiring.as_mut().map(|wiring| std::mem::take(&mut wiring.env)).unwrap_or_default();
         let ends: Vec<_> = wiring.iter().flat_map(|wiring| [wiring.input.as_fd(), wiring.output.as_fd()]).collect();
-        let line = serde_json::to_string(&Instruction { command, env })? + "\n";
+        let line = serde_json::to_string(&Instruction { command, env, program })? + "\n";
         pass(keeper.get_mut().get_ref(), line.as_bytes(), &ends).await
     }
 

@@ -1,6 +1,7 @@
 //! A node's tasks, as a state machine: orders and what their keepers report go in, commands and observations come out.
 
 mod judgements;
+mod reload;
 
 use std::{
     collections::{BTreeMap, BTreeSet, VecDeque},
@@ -12,7 +13,7 @@ use serde::{Deserialize, Serialize};
 
 use crate::{
     layout::{Layout, Placement},
-    task::{Condition, Failure, Goal, Incarnation, Observation, Order, OrderId, RunId},
+    task::{Condition, Failure, Goal, Incarnation, Observation, Order, OrderId, Roster, RunId},
     tom::{Time, Tom},
 };
 
@@ -26,7 +27,7 @@ const SPAWNS: usize = 4;
 /// A spawn that takes longer, as from a stuck file system, no longer holds up the others.
 const SLOW_SPAWN: Duration = Duration::from_millis(250);
 
-/// For the same reason, a node that is closing tells that many tasks to end in each such time.
+/// For the same reason, a node that closes or reloads tells that many tasks to end in each such time.
 const CLOSING_PACE: Duration = Duration::from_millis(10);
 
 /// To a task's keeper.
@@ -54,6 +55,9 @@ pub(crate) enum Event {
 pub(crate) enum Output {
     Keeper(TaskId, Command),
     Observed(TaskId, Observation),
+    Roster(Roster),
+    /// A task that was removed has no process left, and needs its keeper no longer.
+    Gone(TaskId),
     /// The orders are forgotten, and needed again.
     Reorder,
     Note {
@@ -71,6 +75,8 @@ enum Timer {
     Grace(TaskId),
     SlowSpawn(TaskId),
     Closing,
+    /// More of the runs that a reload has made obsolete may be ended.
+    Obsolete,
 }
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
@@ -110,6 +116,9 @@ struct Task {
     is_judged: bool,
     /// Its state folder is not fit to start from.
     is_held: bool,
+    /// The cluster file no longer has it here; or has another program for it than its present run.
+    is_removed: bool,
+    is_outdated: bool,
     /// What was last observed, and what is so now.
     told: Observation,
     now: Observation,
@@ -128,26 +137,17 @@ pub(crate) struct Host {
     /// Those that are being spawned, and those that wait for their turn.
     spawning: BTreeSet<TaskId>,
     queued: VecDeque<TaskId>,
+    /// The reloads so far, and the highest count of a run among the tasks that are gone.
+    reloads: u64,
+    gone_runs: u64,
+    has_new_roster: bool,
     outputs: Vec<Output>,
 }
 
 impl Host {
     pub(crate) fn new(layout: &Layout, me: NodeId, incarnation: Incarnation) -> Self {
         let first = Observation { run: RunId { incarnation, count: 0 }, ..Observation::default() };
-        let task = |placement| Task {
-            placement,
-            process: Process::None,
-            aim: Aim::Off,
-            order: None,
-            is_queued: false,
-            short_runs: 0,
-            counted: Time(0),
-            is_judged: false,
-            is_held: false,
-            told: first.clone(),
-            now: first.clone(),
-        };
-        let tasks = layout.hosted_on(me).map(|(id, placement)| (id, task(placement))).collect();
+        let tasks = layout.hosted_on(me).map(|(id, placement)| (id, Task::new(placement, first.clone()))).collect();
         let needs_lease = layout.quorum() > 1;
         Self {
             tasks,
@@ -159,6 +159,9 @@ impl Host {
             closing: false,
             spawning: BTreeSet::new(),
             queued: VecDeque::new(),
+            reloads: 0,
+            gone_runs: 0,
+            has_new_roster: false,
             outputs: Vec::new(),
         }
     }
@@ -173,6 +176,9 @@ impl Host {
     }
 
     pub(crate) fn take_outputs(&mut self) -> Vec<Output> {
+        if std::mem::take(&mut self.has_new_roster) {
+            self.outputs.push(Output::Roster(self.roster()));
+        }
         std::mem::take(&mut self.outputs)
     }
 
@@ -230,7 +236,7 @@ impl Host {
                 task.now.pid = Some(pid);
                 Some((format!("{id} started, pid {pid}"), false))
             }
-            Event::Ended(failure) if matches!(task.process, Process::Live { .. }) => {
+            Event::Ended(failure) if matches!(task.process, Process::Live { .. }) && !task.is_removed => {
                 task.now.pid = None;
                 task.end_run(id, &mut self.tom, now);
                 if task.placement.oneshot && failure.code == code::EXITED {
@@ -242,6 +248,9 @@ impl Host {
                 }
             }
             Event::Ended(_) => {
+                if matches!(task.process, Process::Live { .. }) {
+                    task.end_run(id, &mut self.tom, now);
+                }
                 task.now.pid = None;
                 Some((format!("{id} stopped"), false))
             }
@@ -281,6 +290,7 @@ impl Host {
                 Timer::Backoff(id) => self.advance(id, now),
                 Timer::SlowSpawn(id) => self.end_spawn(id, now),
                 Timer::Closing => self.close_some(now),
+                Timer::Obsolete => self.end_some_obsolete(now),
                 Timer::Grace(id) => {
                     self.outputs.push(Output::Keeper(id, Command::Kill));
                     let text = format!("{id} did not end within its stop_grace; killing it");
@@ -331,12 +341,16 @@ impl Host {
             self.tom.once(Timer::Grace(id), now, task.placement.stop_grace);
             self.outputs.push(Output::Keeper(id, Command::Terminate));
         }
+        if task.is_removed && !matches!(task.process, Process::Live { .. }) {
+            task.aim = Aim::Off;
+        }
         if (task.aim, task.process) == (Aim::Relaunch, Process::None) {
             (task.aim, task.now.run.count) = (Aim::Spawn, task.now.run.count + 1);
         }
         if task.aim == Aim::Spawn && may_launch && !task.is_held && !self.tom.is_pending(Timer::Backoff(id)) {
             if self.spawning.len() < SPAWNS {
                 (task.aim, task.process, task.counted) = (Aim::Stay, Process::Live { since: now }, now);
+                task.is_outdated = false;
                 self.spawning.insert(id);
                 self.tom.once(Timer::SlowSpawn(id), now, SLOW_SPAWN);
                 self.outputs.push(Output::Keeper(id, Command::Start));
@@ -363,10 +377,31 @@ impl Host {
             task.told = task.now.clone();
             self.outputs.push(Output::Observed(id, task.now.clone()));
         }
+        if task.is_removed && task.process == Process::None {
+            self.let_go(id);
+        }
     }
 }
 
 impl Task {
+    fn new(placement: Placement, first: Observation) -> Self {
+        Self {
+            placement,
+            process: Process::None,
+            aim: Aim::Off,
+            order: None,
+            is_queued: false,
+            short_runs: 0,
+            counted: Time(0),
+            is_judged: false,
+            is_held: false,
+            is_removed: false,
+            is_outdated: false,
+            told: first.clone(),
+            now: first,
+        }
+    }
+
     fn count_seconds(&mut self, now: Time) {
         if matches!(self.process, Process::Live { .. }) {
             let seconds = (now - self.counted).as_secs();

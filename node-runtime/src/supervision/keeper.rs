@@ -78,7 +78,10 @@ impl Keeper {
         self.socket.get_mut().socket.write_all((serde_json::to_string(event)? + "\n").as_bytes())
     }
 
-    fn obey(&mut self, Instruction { command, env }: Instruction) -> io::Result<()> {
+    fn obey(&mut self, Instruction { command, env, program }: Instruction) -> io::Result<()> {
+        if let Some(program) = program {
+            self.charge.program = program;
+        }
         match (command, self.leader) {
             (Command::Start, _) if !self.busy => self.start(env),
             (Command::Terminate, Some(leader)) => {

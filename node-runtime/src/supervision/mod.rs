@@ -39,4 +39,6 @@ struct Charge {
 struct Instruction {
     command: host::Command,
     env: Vec<(String, String)>,
+    /// What to run from now on, if a reload has changed that.
+    program: Option<Program>,
 }

@@ -30,15 +30,23 @@ pub(super) struct Source {
     pub(super) run_ended: Arc<Notify>,
 }
 
-/// Starts relaying. The receiver completes once every pipe is closed and empty.
-pub(super) fn relay(sources: Vec<Source>) -> io::Result<oneshot::Receiver<()>> {
+/// Starts relaying each source that is sent, one for each task. The receiver completes once the sender is dropped, and
+/// every pipe is closed and empty.
+pub(super) fn relay() -> io::Result<(mpsc::UnboundedSender<Source>, oneshot::Receiver<()>)> {
     let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build()?;
-    let (done, finished) = oneshot::channel();
+    let ((sender, mut sources), (done, finished)) = (mpsc::unbounded_channel(), oneshot::channel());
     std::thread::Builder::new().name("output".into()).spawn(move || {
-        runtime.block_on(async { sources.into_iter().map(follow).collect::<JoinSet<_>>().join_all().await });
+        runtime.block_on(async {
+            let mut following = JoinSet::new();
+            while let Some(source) = sources.recv().await {
+                while following.try_join_next().is_some() {}
+                following.spawn(follow(source));
+            }
+            following.join_all().await
+        });
         let _ = done.send(());
     })?;
-    Ok(finished)
+    Ok((sender, finished))
 }
 
 async fn follow(Source { task, pipe, printed, run_ended }: Source) {

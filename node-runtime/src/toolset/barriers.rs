@@ -67,15 +67,16 @@ impl Barriers {
 
     /// Sends each waiter to the node that keeps its barrier now, and opens those at which nobody is missing.
     pub(super) fn review(&mut self, desk: &mut Desk<'_>) {
-        let Some(kit) = desk.office.kit.clone() else { return };
-        for (ticket, waiter) in self.waiters.extract_if(.., |_, waiter| !kit.barriers.contains_key(&waiter.barrier)) {
+        let kit = desk.office.kit.clone();
+        let declared = |barrier: BarrierId| kit.as_ref()?.barriers.get(&barrier);
+        for (ticket, waiter) in self.waiters.extract_if(.., |_, waiter| declared(waiter.barrier).is_none()) {
             desk.cancel(Timer::Arrival(ticket));
             let text = format_args!("a swap has removed {}", waiter.barrier);
             desk.reply(waiter.client, Err(Error::new(ErrorKind::Invalid, text)));
         }
         for (ticket, waiter) in &mut self.waiters {
             let (ticket, barrier) = (*ticket, waiter.barrier);
-            let Some(declared) = kit.barriers.get(&barrier) else { continue };
+            let Some(declared) = declared(barrier) else { continue };
             let mut hosts = declared.members.iter().filter_map(|task| desk.office.layout.host_of(*task));
             let keeper = hosts.find(|node| desk.is_up(*node)).unwrap_or(desk.me());
             if let Some(former) = Some(waiter.keeper.replace(keeper)).filter(|former| *former != Some(keeper)) {

@@ -133,6 +133,10 @@ impl Mailboxes {
         }
     }
 
+    pub(super) fn remove(&mut self, task: TaskId) {
+        self.0.remove(&task);
+    }
+
     pub(super) fn owners(&self) -> Vec<TaskId> {
         self.0.keys().copied().collect()
     }

@@ -85,17 +85,25 @@ impl Toolset {
         outcome
     }
 
-    /// Takes up an applet's tools. What is under way ends by the rules under which it began.
-    pub(crate) fn equip(&mut self, around: Around<'_>, program: &Arc<Program>) {
-        if self.office.kit.as_ref().is_some_and(|kit| Arc::ptr_eq(&kit.program, program)) {
+    /// Takes up an applet's tools, or none, in this `layout`. What is under way ends by the rules under which it began.
+    pub(crate) fn equip(&mut self, around: Around<'_>, program: Option<&Arc<Program>>, layout: &Arc<Layout>) {
+        let own = self.office.kit.as_ref().map(|kit| Arc::as_ptr(&kit.program));
+        if own == program.map(Arc::as_ptr) && Arc::ptr_eq(&self.office.layout, layout) {
             return;
         }
-        let kit = Arc::clone(self.office.kit.insert(Arc::new(Kit::of(program, &self.office.layout))));
+        let kit = program.map(|program| Arc::new(Kit::of(program, layout)));
+        (self.office.kit, self.office.layout) = (kit.clone(), Arc::clone(layout));
         self.work(around, |tools, desk| {
-            desk.host.set_judged(|task| kit.judged.contains(&task), desk.now);
-            tools.watchdogs.equip(desk, &kit);
+            desk.host.set_judged(|task| kit.as_ref().is_some_and(|kit| kit.judged.contains(&task)), desk.now);
+            tools.watchdogs.equip(desk, kit.as_deref());
             tools.barriers.review(desk);
         });
+    }
+
+    /// The task has left this node, and its messages go with it.
+    pub(crate) fn forget(&mut self, task: TaskId) {
+        self.tools.mailboxes.remove(task);
+        self.tools.watchdogs.forget(task);
     }
 
     pub(crate) fn handle(&mut self, around: Around<'_>, input: Input) {

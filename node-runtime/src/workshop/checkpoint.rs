@@ -31,9 +31,14 @@ pub(super) struct Checkpoints {
 }
 
 impl Checkpoints {
-    pub(super) fn open(folder: PathBuf, states: BTreeMap<TaskId, PathBuf>) -> Result<Self, FileError> {
+    /// Makes each state folder fit to start from, but those that are `in_use` already. This blocks.
+    pub(super) fn open(
+        folder: PathBuf,
+        states: BTreeMap<TaskId, PathBuf>,
+        in_use: &BTreeMap<TaskId, PathBuf>,
+    ) -> Result<Self, FileError> {
         let checkpoints = Self { folder: folder.join(FORMAT), states };
-        for (task, state) in &checkpoints.states {
+        for (task, state) in checkpoints.states.iter().filter(|(task, state)| in_use.get(task) != Some(state)) {
             let copy = checkpoints.copy_of(*task);
             fs::create_dir_all(state).map_err(|error| FileError::io(state, "make a folder of", &error))?;
             if fs::read(copy.join("origin")).is_ok_and(|origin| origin == state.as_os_str().as_bytes()) {
@@ -69,6 +74,8 @@ fn take(step: Checkpoint, state: &Path, copy: &Path) -> Result<(), FileError> {
             mirror(state, &files, &mut { LARGEST }, 0)?;
             durable::replace(&origin, state.as_os_str().as_bytes(), durable::PRIVATE)
         }
+        // A reload has given the task another folder since the copy was made.
+        Checkpoint::Restore if is_of_another(&origin, state) => Ok(()),
         Checkpoint::Restore => {
             fs::create_dir_all(state).map_err(|error| FileError::io(state, "make a folder of", &error))?;
             mirror(&files, state, &mut { LARGEST }, 0)
@@ -79,6 +86,11 @@ fn take(step: Checkpoint, state: &Path, copy: &Path) -> Result<(), FileError> {
             .map_err(|error| FileError::io(&origin, "remove", &error)),
         Checkpoint::Commit => Ok(()),
     }
+}
+
+fn is_of_another(origin: &Path, state: &Path) -> bool {
+    fs::read(origin)
+        .map_or_else(|error| error.kind() == io::ErrorKind::NotFound, |it| it != state.as_os_str().as_bytes())
 }
 
 /// Makes the folder `to` like `from`. Files are rewritten in place, since the task may have them open. Links are not

@@ -4,7 +4,7 @@ use std::{
     fs::File,
     io::{self, Seek, Write},
     os::{fd::AsRawFd, unix::process::ExitStatusExt},
-    path::PathBuf,
+    path::Path,
     process::Stdio,
     time::Duration,
 };
@@ -38,9 +38,25 @@ const POWER_TIMEOUT: Duration = Duration::from_secs(60);
 const OUTPUT_BYTES: u64 = 16 << 10;
 const LOGGED_LINES: usize = 20;
 
-pub(super) struct Errands {
+/// What the cluster file gives the errands. One that has begun ends with what it began with.
+pub(crate) struct Repertoire {
     programs: Programs,
     checkpoints: Checkpoints,
+}
+
+impl Repertoire {
+    /// Also puts back the state folders of tries that were left unfinished, unless the `earlier` one has them. This blocks.
+    pub(crate) fn open(data: &Path, programs: Programs, earlier: Option<&Self>) -> Result<Self, FileError> {
+        let none = Default::default();
+        let in_use = earlier.map_or(&none, |earlier| &earlier.programs.states);
+        Ok(Self {
+            checkpoints: Checkpoints::open(data.join("checkpoints"), programs.states.clone(), in_use)?,
+            programs,
+        })
+    }
+}
+
+pub(super) struct Errands {
     open_files: Option<u64>,
     hooks: Semaphore,
     judges: Semaphore,
@@ -51,21 +67,18 @@ pub(super) struct Errands {
 type Outcome = Result<(Exit, Vec<u8>), String>;
 
 impl Errands {
-    pub(super) fn new(programs: Programs, folder: PathBuf, open_files: Option<u64>) -> Result<Self, FileError> {
-        let checkpoints = Checkpoints::open(folder, programs.states.clone())?;
-        Ok(Self {
-            programs,
-            checkpoints,
+    pub(super) fn new(open_files: Option<u64>) -> Self {
+        Self {
             open_files,
             hooks: Semaphore::new(AT_ONCE),
             judges: Semaphore::new(AT_ONCE),
             judging: Semaphore::new(JUDGING),
-        })
+        }
     }
 
     /// An error goes on a sentence that names the program.
-    pub(super) async fn run(&self, errand: Errand) -> Result<Exit, String> {
-        let (programs, unlisted) = (&self.programs, || "is not in this node's cluster file".to_owned());
+    pub(super) async fn run(&self, repertoire: &Repertoire, errand: Errand) -> Result<Exit, String> {
+        let (programs, unlisted) = (&repertoire.programs, || "is not in this node's cluster file".to_owned());
         match errand {
             Errand::Hook(hook, arguments) => {
                 let (program, limit) = programs.hooks.get(&hook).ok_or_else(unlisted)?;
@@ -104,7 +117,7 @@ impl Errands {
                     true,
                 )
             }
-            Errand::Checkpoint(task, step) => self.checkpoints.take(task, step).await.map(|()| Exit::default()),
+            Errand::Checkpoint(task, step) => repertoire.checkpoints.take(task, step).await.map(|()| Exit::default()),
         }
     }
 

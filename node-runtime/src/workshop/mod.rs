@@ -24,6 +24,7 @@ use std::{
 
 use bytes::Bytes;
 pub(crate) use door::Door;
+pub(crate) use errands::Repertoire;
 use rcode_ariel::{NodeId, TaskId};
 use rcode_files::FileError;
 use rcode_sdk::wire::{self, Reply};
@@ -31,7 +32,6 @@ use tokio::task::{AbortHandle, JoinSet};
 
 use self::{cellar::Cellar, errands::Errands, lines::Lines, switchboard::Switchboard};
 use crate::{
-    config::Programs,
     supervision::{Supervisor, Wiring},
     task::RunId,
     toolset::{Cell, CellId, Client, Errand, Input, Purpose, Ticket},
@@ -52,6 +52,7 @@ pub(crate) struct Workshop {
     door: Door,
     switchboard: Arc<Switchboard>,
     errands: Arc<Errands>,
+    pub(crate) repertoire: Arc<Repertoire>,
     cellar: Cellar,
     runs: BTreeMap<TaskId, Run>,
     /// All that ends with the node.
@@ -59,10 +60,9 @@ pub(crate) struct Workshop {
 }
 
 impl Workshop {
-    /// Also puts back the state folders of tries that an earlier node left unfinished, which blocks.
     pub(crate) fn start(
         data: &Path,
-        programs: Programs,
+        repertoire: Repertoire,
         supervisor: &Supervisor,
         door: Door,
     ) -> Result<Self, FileError> {
@@ -72,8 +72,8 @@ impl Workshop {
         work.spawn(Arc::clone(&switchboard).serve(listener));
         let (cellar, keeping) = Cellar::open(data.join("cells"), door.clone());
         work.spawn(keeping);
-        let errands = Arc::new(Errands::new(programs, data.join("checkpoints"), supervisor.open_files())?);
-        Ok(Self { door, switchboard, errands, cellar, runs: BTreeMap::new(), work })
+        let errands = Arc::new(Errands::new(supervisor.open_files()));
+        Ok(Self { door, switchboard, errands, repertoire: repertoire.into(), cellar, runs: BTreeMap::new(), work })
     }
 
     /// Makes the pipes and the socket of a run, in place of the last run's. It is `told` this period.
@@ -101,6 +101,12 @@ impl Workshop {
         Ok(Wiring { input, output, env: env.map(|(name, value)| (name.to_owned(), value)).into() })
     }
 
+    /// The task has left this node. Its last output still reaches the log.
+    pub(crate) fn unwire(&mut self, task: TaskId) {
+        self.runs.remove(&task).into_iter().for_each(|last| last.notify.abort());
+        self.switchboard.forget(task);
+    }
+
     pub(crate) fn reply(&self, client: Client, reply: Reply) {
         self.door.reply(client, reply);
     }
@@ -110,8 +116,8 @@ impl Workshop {
     }
 
     pub(crate) fn run(&mut self, purpose: Purpose, errand: Errand) {
-        let (errands, door) = (Arc::clone(&self.errands), self.door.clone());
-        self.spawn(async move { door.tell(Input::Ran(purpose, errands.run(errand).await)).await });
+        let (errands, repertoire, door) = (Arc::clone(&self.errands), Arc::clone(&self.repertoire), self.door.clone());
+        self.spawn(async move { door.tell(Input::Ran(purpose, errands.run(&repertoire, errand).await)).await });
     }
 
     /// Gives the outcome at once if the disk has too much to do.

@@ -59,6 +59,10 @@ impl Switchboard {
         self.runs().insert(task, Run { id, pulse: None, places: Arc::new(Semaphore::new(CONNECTIONS)) });
     }
 
+    pub(super) fn forget(&self, task: TaskId) {
+        self.runs().remove(&task);
+    }
+
     pub(super) async fn serve(self: Arc<Self>, listener: UnixListener) {
         let mut connections = JoinSet::new();
         loop {

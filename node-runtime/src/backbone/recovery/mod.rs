@@ -1,11 +1,12 @@
 //! The manager's work on the ledger: reports go into the fault database, and RINT's decisions into plans.
 //!
 //! `reports` takes in what nodes observe, `actions` plans what a run yields, and `standby` follows the declarations.
-//! `outcomes` judges how each recovery ends.
+//! `roster` says which node has which task, and `outcomes` judges how each recovery ends.
 
 mod actions;
 mod outcomes;
 mod reports;
+mod roster;
 mod standby;
 
 use std::{collections::BTreeSet, sync::Arc, time::Duration};
@@ -22,7 +23,7 @@ use super::{
 };
 use crate::{
     kit::Kit,
-    task::{Condition, Goal, Incarnation},
+    task::{Condition, Incarnation, Roster},
     tom::Time,
 };
 
@@ -60,14 +61,7 @@ impl Recovery {
         for node in layout.nodes.iter().filter(|node| !station.ledger.nodes().contains_key(node)).collect::<Vec<_>>() {
             station.ledger.node_mut(*node);
         }
-        for (task, placement) in &layout.tasks {
-            // A node that has joined has said which tasks it hosts, and its word counts.
-            if !station.ledger.tasks().contains_key(task)
-                && station.ledger.nodes()[&placement.node].incarnation.is_none()
-            {
-                enrol(station, *task, placement.node, placement.autostart);
-            }
-        }
+        roster::enrol_for_the_absent(station);
         let mut recovery = Self {
             database: Database::default(),
             rint: None,
@@ -115,6 +109,9 @@ impl Recovery {
     /// Takes up the tools of the applet in force, if this node has it.
     fn follow_applet(&mut self, station: &mut Station) {
         let in_force = station.ledger.head().applet.as_ref().map(|in_force| &in_force.id);
+        if station.holdings.standing().applet.is_none() {
+            (self.kit, self.rint) = (None, None);
+        }
         if let Some(applet) = station.holdings.standing().applet.clone().filter(|applet| in_force == Some(&applet.id))
             && self.kit.as_ref().is_none_or(|kit| !Arc::ptr_eq(&kit.program, &applet.program))
         {
@@ -193,7 +190,7 @@ impl Recovery {
         station: &mut Station,
         node: NodeId,
         incarnation: Incarnation,
-        roster: &[(TaskId, bool)],
+        roster: &(u64, Roster),
     ) {
         if station.ledger.is_up(node) {
             self.node_down(station, node, Loss::Restarted);
@@ -204,28 +201,8 @@ impl Recovery {
         station.tom.delete(Timer::Rebooting(node));
         if restarted {
             (entry.served, entry.declined) = (0, None);
-            let hosted: BTreeSet<_> = roster.iter().map(|(task, _)| *task).collect();
-            let mut gone = station.ledger.hosted_on(node);
-            gone.retain(|task| !hosted.contains(task) && station.ledger.tasks()[task].kind == Kind::Process);
-            gone.iter().for_each(|task| station.ledger.task_mut(*task).host = None);
-            plans::advance(&mut station.ledger, gone);
-            for (task, autostart) in roster {
-                match station
-                    .ledger
-                    .tasks()
-                    .get(task)
-                    .filter(|entry| entry.kind == Kind::Process)
-                    .map(|entry| entry.host)
-                {
-                    None => enrol(station, *task, node, *autostart),
-                    Some(host) if host != Some(node) => station.ledger.task_mut(*task).host = Some(node),
-                    Some(_) => {}
-                }
-            }
-            self.reload(station);
-            self.kit = None;
-            self.follow_applet(station);
         }
+        self.take_roster(station, node, roster);
         self.database.report_up(node);
         self.store(station, node.into());
         for task in station.ledger.hosted_on(node) {
@@ -331,11 +308,4 @@ impl Recovery {
             station.warn(format!("{opening}: line {line} divides by zero, so its variable keeps its value"));
         }
     }
-}
-
-/// Puts a task in the ledger as the cluster file begins it.
-fn enrol(station: &mut Station, task: TaskId, host: NodeId, autostart: bool) {
-    let entry = station.ledger.task_mut(task);
-    *entry = TaskEntry { host: Some(host), record: Record::new(autostart), ..TaskEntry::default() };
-    plans::order(&mut station.ledger, task, Goal::of(if autostart { Effect::Launch } else { Effect::Halt }, None));
 }

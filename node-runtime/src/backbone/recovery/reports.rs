@@ -51,7 +51,7 @@ impl Recovery {
         joins: bool,
     ) {
         let Some(entry) = station.ledger.tasks().get(&task).filter(|entry| entry.host == Some(node)) else { return };
-        let before = entry.seen.clone().filter(|seen| seen.run.incarnation == now.run.incarnation);
+        let before = entry.seen.clone().filter(|seen| seen.is_comparable(&now));
         if before.as_ref().is_some_and(|before| before.serial >= now.serial) {
             return;
         }

@@ -93,7 +93,7 @@ impl Host {
     }
 
     fn watchdog(&mut self, id: TaskId) -> &mut Observation {
-        let run = RunId { incarnation: self.incarnation, count: 0 };
-        self.watchdogs.entry(id).or_insert_with(|| Observation { run, ..Observation::default() })
+        let (run, tenure) = (RunId { incarnation: self.incarnation, count: 0 }, self.reloads);
+        self.watchdogs.entry(id).or_insert_with(|| Observation { run, tenure, ..Observation::default() })
     }
 }

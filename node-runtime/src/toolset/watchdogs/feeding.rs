@@ -109,7 +109,10 @@ impl Watchdogs {
     }
 
     pub(super) fn probe(&mut self, desk: &mut Desk<'_>, task: TaskId) {
-        let Some(period) = self.shortest_period(task).filter(|_| desk.is_wanted(task)) else { return };
+        let Some(period) = self.shortest_period(task).filter(|_| desk.is_wanted(task) && super::has_probe(desk, task))
+        else {
+            return;
+        };
         let Some(heart) = self.hearts.get_mut(&task).filter(|heart| desk.host.is_live(task, heart.run)) else { return };
         if !std::mem::replace(&mut heart.is_probing, true) {
             desk.run(Purpose::Probe(task, heart.run), Errand::Probe(task, period));

@@ -68,10 +68,12 @@ pub(super) struct Watchdogs {
 
 impl Watchdogs {
     /// Takes up an applet's watchdogs. One that is new or changed begins its period now.
-    pub(super) fn equip(&mut self, desk: &mut Desk<'_>, kit: &Kit) {
+    pub(super) fn equip(&mut self, desk: &mut Desk<'_>, kit: Option<&Kit>) {
         let is_local = |task| desk.office.layout.host_of(task) == Some(desk.me());
-        let here =
-            kit.watchdogs.iter().filter(|(_, it)| it.home == desk.me() || it.declared.watches.is_some_and(is_local));
+        let here = kit
+            .into_iter()
+            .flat_map(|kit| &kit.watchdogs)
+            .filter(|(_, it)| it.home == desk.me() || it.declared.watches.is_some_and(is_local));
         let here: Vec<_> = here.collect();
         let mut old = std::mem::take(&mut self.watchdogs);
         self.concerned.clear();
@@ -92,6 +94,13 @@ impl Watchdogs {
                 self.arm(desk, *id);
             }
             self.review_watchdog(desk, *id);
+            // A reload may have given its task a probe.
+            if let Some(task) = placed.declared.watches.filter(|task| has_probe(desk, *task))
+                && self.tom.is_pending(Timer::Deadline(*id))
+                && !self.tom.is_pending(Timer::Probe(task))
+            {
+                self.tom.once(Timer::Probe(task), desk.now, Duration::ZERO);
+            }
         }
         old.keys().for_each(|id| self.tom.delete(Timer::Deadline(*id)));
         match self.watchdogs.values().map(|watchdog| watchdog.placed.period()).min() {
@@ -110,6 +119,10 @@ impl Watchdogs {
         let told = given.or(self.shortest_period(task)).unwrap_or(UNWATCHED);
         self.hearts.insert(task, Heart::new(run, told));
         told
+    }
+
+    pub(super) fn forget(&mut self, task: TaskId) {
+        self.hearts.remove(&task);
     }
 
     /// A task's run or its entry in the ledger may have changed; without a task, anything may have.
@@ -149,7 +162,7 @@ impl Watchdogs {
         (watchdog.misses, watchdog.credited, watchdog.beaten) = (0, desk.now, desk.now);
         let watched = watchdog.placed.declared.watches;
         let grace = watched.map_or(UNWATCHED, |task| self.grace_left(desk, task));
-        if let Some(task) = watched.filter(|task| desk.office.layout.tasks.get(task).is_some_and(|it| it.has_probe)) {
+        if let Some(task) = watched.filter(|task| has_probe(desk, *task)) {
             self.tom.once(Timer::Probe(task), desk.now, Duration::ZERO);
         }
         self.tom.once(Timer::Deadline(id), desk.now, self.period(id).max(grace));
@@ -203,6 +216,10 @@ impl Watchdog {
         let (beaten, credited) = (Time(0), Time(0));
         Self { placed, order: None, subject: None, beaten, credited, misses: 0, owes_news: false, is_reprieved: false }
     }
+}
+
+fn has_probe(desk: &Desk<'_>, task: TaskId) -> bool {
+    desk.office.layout.tasks.get(&task).is_some_and(|placement| placement.has_probe)
 }
 
 /// The run of `task` from which heartbeats are due, if there is one.
