@@ -1,14 +1,14 @@
 //! All of a node that outlives its backbone, as a state machine: its tasks, its tools, its guard, and the copies from
 //! which a hung backbone is revived. The live node and the cluster simulation both drive this.
 
-use std::{sync::Arc, time::Duration};
+use std::{collections::BTreeSet, sync::Arc, time::Duration};
 
 use bytes::Bytes;
 use rcode_ariel::{NodeId, TaskId};
 use rcode_proto::Digest;
 
 use crate::{
-    applet::{Refusal, Standing},
+    applet::{AppletId, Refusal, Standing, Terms},
     backbone::{
         self, RoleName, Seed,
         ledger::{Delta, Ledger},
@@ -16,8 +16,8 @@ use crate::{
         timeouts_of,
     },
     guard::Guard,
-    layout::Layout,
     supervision::host::{self, Command, Event, Host},
+    tallies::Counts,
     task::{Incarnation, RunId},
     tom::Time,
     toolset::{self, Around, Toolset},
@@ -32,12 +32,15 @@ pub(crate) enum Effect {
     Start(TaskId, RunId, Duration),
     /// Any other command.
     Keeper(TaskId, Command),
+    /// The task has left this node.
+    Dismiss(TaskId),
     Tool(toolset::Output),
     Send(NodeId, Envelope),
     Examine(Digest, Bytes),
     Save(Standing),
     /// Tell the broker, once all that was to be saved is.
     Answer(Digest, Result<(), Refusal>),
+    Count(Option<AppletId>, Counts),
     Note {
         text: String,
         warning: bool,
@@ -47,8 +50,8 @@ pub(crate) enum Effect {
 
 pub(crate) struct Member {
     pub(crate) me: NodeId,
-    incarnation: Incarnation,
-    layout: Arc<Layout>,
+    pub(crate) incarnation: Incarnation,
+    pub(crate) terms: Arc<Terms>,
     pub(crate) host: Host,
     pub(crate) toolset: Toolset,
     pub(crate) ledger: Ledger,
@@ -62,20 +65,15 @@ pub(crate) struct Member {
 }
 
 impl Member {
-    pub(crate) fn new(
-        me: NodeId,
-        incarnation: Incarnation,
-        layout: Arc<Layout>,
-        standing: Standing,
-        now: Time,
-    ) -> Self {
+    pub(crate) fn new(me: NodeId, incarnation: Incarnation, terms: Arc<Terms>, standing: Standing, now: Time) -> Self {
         let ledger = Ledger::default();
-        let (host, guard) = (Host::new(&layout, me, incarnation), Guard::new(timeouts_of(&ledger, &standing), now));
+        let (host, guard) =
+            (Host::new(&terms.layout, me, incarnation), Guard::new(timeouts_of(&ledger, &standing), now));
         let mut member = Self {
             me,
             incarnation,
-            toolset: Toolset::new(me, incarnation, Arc::clone(&layout)),
-            layout,
+            toolset: Toolset::new(me, incarnation, Arc::clone(&terms.layout)),
+            terms,
             host,
             ledger,
             standing,
@@ -94,10 +92,32 @@ impl Member {
     }
 
     fn equip(&mut self, now: Time) {
-        if let Some(applet) = self.standing.applet.clone() {
-            let (toolset, around) = self.tools(now);
-            toolset.equip(around, &applet.program);
-        }
+        let (applet, layout) = (self.standing.applet.clone(), Arc::clone(&self.terms.layout));
+        let (toolset, around) = self.tools(now);
+        toolset.equip(around, applet.as_ref().map(|applet| &applet.program), &layout);
+    }
+
+    /// Takes up a new cluster file, in which the programs of the `changed` tasks are others.
+    pub(crate) fn reload(&mut self, terms: Arc<Terms>, changed: &BTreeSet<TaskId>, now: Time) {
+        self.host.reload(&terms.layout, self.me, changed, now);
+        self.effects.push(Effect::Backbone(backbone::Input::Reload(Arc::clone(&terms))));
+        self.terms = terms;
+        // Not waiting for the backbone, which may hang.
+        self.activate(self.standing.clone(), now);
+    }
+
+    fn activate(&mut self, mut standing: Standing, now: Time) {
+        // The backbone may have said this before it heard of a reload.
+        standing.submit_to(&self.terms);
+        let note = match (standing.id(), &standing.withdrawn) {
+            (id, _) if id == self.standing.id() => None,
+            (Some(id), _) => Some(Effect::Note { text: format!("{id} is in force"), warning: false }),
+            (None, why) => why.clone().map(|text| Effect::Note { text, warning: true }),
+        };
+        self.effects.extend(note);
+        self.standing = standing.clone();
+        self.equip(now);
+        self.effects.push(Effect::Save(standing));
     }
 
     fn mirror(&mut self, delta: Delta, now: Time) {
@@ -118,9 +138,10 @@ impl Member {
         Seed {
             me: self.me,
             incarnation: self.incarnation,
-            layout: Arc::clone(&self.layout),
+            terms: Arc::clone(&self.terms),
             ledger: self.ledger.clone(),
             standing: self.standing.clone(),
+            roster: self.host.roster(),
             observations: self.host.reported().map(|(task, observation)| (task, observation.clone())).collect(),
         }
     }
@@ -134,18 +155,12 @@ impl Member {
             Output::Chore(id, deed) => self.hear_workshop(toolset::Input::Chore(id, deed), now),
             Output::Role(role) => self.role = role,
             Output::Alive => self.guard.clear(now),
-            Output::Activate(standing) => {
-                if let Some(id) = standing.id().filter(|id| self.standing.id() != Some(id)) {
-                    self.effects.push(Effect::Note { text: format!("{id} is in force"), warning: false });
-                }
-                self.standing = standing.clone();
-                self.equip(now);
-                self.effects.push(Effect::Save(standing));
-            }
+            Output::Activate(standing) => self.activate(standing, now),
             Output::Send(way, envelope) => self.effects.push(Effect::Send(way, envelope)),
             Output::Examine(digest, file) => self.effects.push(Effect::Examine(digest, file)),
             Output::Answer(digest, outcome) => self.effects.push(Effect::Answer(digest, outcome)),
             Output::Note { text, warning } => self.effects.push(Effect::Note { text, warning }),
+            Output::Count(applet, counts) => self.effects.push(Effect::Count(applet, counts)),
             Output::Left => self.effects.push(Effect::Exit),
         }
     }
@@ -191,7 +206,7 @@ impl Member {
             let teif = |to: NodeId| {
                 Effect::Send(to, Envelope { from, to, via: None, stamp, echo: None, hears: None, body: Body::Teif })
             };
-            effects.extend(self.layout.nodes.iter().copied().filter(|node| *node != from).map(teif));
+            effects.extend(self.terms.layout.nodes.iter().copied().filter(|node| *node != from).map(teif));
             effects.push(Effect::Note {
                 text: "this node's backbone hangs; reviving it in place".to_owned(),
                 warning: true,
@@ -224,6 +239,12 @@ impl Member {
                     host::Output::Observed(task, observation) => {
                         self.changed.push(task);
                         Effect::Backbone(backbone::Input::Observed(task, observation))
+                    }
+                    host::Output::Roster(roster) => Effect::Backbone(backbone::Input::Roster(roster)),
+                    host::Output::Gone(task) => {
+                        self.toolset.forget(task);
+                        self.changed.push(task);
+                        Effect::Dismiss(task)
                     }
                     host::Output::Reorder => Effect::Backbone(backbone::Input::Reorder),
                     host::Output::Note { text, warning } => Effect::Note { text, warning },

@@ -4,10 +4,10 @@ use rcode_ariel::{NodeId, TaskId};
 use rcode_proto::Digest;
 use serde::{Deserialize, Serialize};
 
-use super::ledger::{Delta, Epoch, Version};
+use super::ledger::{Bid, Delta, Epoch, Version};
 use crate::{
     applet::{AppletId, Refusal},
-    task::{Incarnation, Observation, OrderId},
+    task::{Incarnation, Observation, OrderId, Roster},
     tom::Time,
 };
 
@@ -99,8 +99,8 @@ pub(crate) struct Taia {
 /// What a node has to tell the manager. It is repeated until the ledger shows it.
 #[derive(Debug, Clone, Serialize, Deserialize)]
 pub(crate) struct Report {
-    /// Its tasks, and whether each starts by itself.
-    pub(crate) roster: Option<Vec<(TaskId, bool)>>,
+    /// Its tasks, under a number that changes with them.
+    pub(crate) roster: Option<(u64, Roster)>,
     pub(crate) observations: Vec<(TaskId, Observation)>,
     /// The chores that it has done.
     #[serde(default, skip_serializing_if = "Vec::is_empty")]
@@ -116,7 +116,7 @@ pub(crate) struct AppletReport {
     pub(crate) holds: Option<AppletId>,
     pub(crate) generation: u64,
     /// The applet that it wants the cluster to swap to, under a number that grows.
-    pub(crate) request: Option<(u64, AppletId)>,
+    pub(crate) request: Option<(u64, Bid)>,
     /// Its vote on the proposal with this number.
     pub(crate) vote: Option<(u64, Result<(), Refusal>)>,
 }

@@ -42,10 +42,11 @@ use self::{
     timer::Timer,
 };
 use crate::{
-    applet::{Refusal, Standing, Verified},
+    applet::{AppletId, Refusal, Standing, Terms, Verified},
     deed::Deed,
-    layout::Layout,
-    task::{Incarnation, Observation, Order, OrderId},
+    site::Site,
+    tallies::Counts,
+    task::{Incarnation, Observation, Order, OrderId, Roster},
     tom::Time,
 };
 
@@ -53,9 +54,10 @@ use crate::{
 pub(crate) struct Seed {
     pub(crate) me: NodeId,
     pub(crate) incarnation: Incarnation,
-    pub(crate) layout: Arc<Layout>,
+    pub(crate) terms: Arc<Terms>,
     pub(crate) ledger: Ledger,
     pub(crate) standing: Standing,
+    pub(crate) roster: Roster,
     /// One for each task of the node, and for each watchdog that has had something to say.
     pub(crate) observations: Vec<(TaskId, Observation)>,
 }
@@ -68,12 +70,16 @@ pub(crate) enum Input {
     /// A running peer's cluster file lacks this node.
     NotListed,
     Observed(TaskId, Observation),
+    /// The tasks that the node hosts have changed.
+    Roster(Roster),
+    /// The cluster file has changed.
+    Reload(Arc<Terms>),
     /// An [`Output::Chore`] is done.
     Done(OrderId),
     /// The host has forgotten its orders.
     Reorder,
-    /// The broker has assigned this applet. An [`Output::Answer`] follows, unless another is assigned first.
-    Assigned(Arc<Verified>),
+    /// The broker of this site has assigned this applet. An [`Output::Answer`] follows, unless another is assigned first.
+    Assigned(Arc<Verified>, Site),
     /// The outcome of an [`Output::Examine`].
     Examined(Digest, Result<Arc<Verified>, Refusal>),
     /// The tasks are stopped, and the node is exiting.
@@ -99,9 +105,11 @@ pub(crate) enum Output {
     Alive,
     /// Verify and store this file from a peer.
     Examine(Digest, Bytes),
-    /// Save this: its applet is in force.
+    /// Save this: its applet, or none, is in force.
     Activate(Standing),
     Answer(Digest, Result<(), Refusal>),
+    /// For the broker: this has happened under that applet, or under none.
+    Count(Option<AppletId>, Counts),
     Note {
         text: String,
         warning: bool,
@@ -184,9 +192,21 @@ impl Backbone {
                     assistant.has_news = true;
                 }
             }
+            (Input::Roster(roster), role) => {
+                station.take_roster(roster);
+                if let Role::Assistant(assistant) = role {
+                    assistant.has_news = true;
+                }
+            }
+            (Input::Reload(terms), role) => {
+                station.reload(terms);
+                if let Role::Manager(manager) = role {
+                    manager.reload(station);
+                }
+            }
             (Input::NotListed, _) => Election::hold_back(station),
             (Input::Reorder, _) => station.review_tasks(),
-            (Input::Assigned(applet), _) => station.assigned(applet),
+            (Input::Assigned(applet, site), _) => station.assigned(applet, &site),
             (Input::Examined(digest, outcome), _) => station.examined(digest, outcome),
             (Input::Leave, _) => {
                 station.contacts.peers().into_iter().for_each(|peer| station.send(peer, Body::Bye));

@@ -73,6 +73,10 @@ impl Reign {
         self.committed = 0;
     }
 
+    pub(super) fn reload(&mut self, station: &mut Station) {
+        self.recovery.follow_layout(station);
+    }
+
     /// Whether no other manager can have a majority now. Without majority mode, nothing is promised or needed.
     pub(super) fn holds_lease(station: &Station, followers: &Followers) -> bool {
         // A tenth is left for clocks that run at different speeds.
@@ -132,9 +136,11 @@ impl Reign {
                     ),
                 });
             }
+        } else if let Some(roster) = &report.roster {
+            self.recovery.take_roster(station, node, roster);
         }
         for (task, observation) in report.observations {
-            self.recovery.observe(station, node, task, observation);
+            self.recovery.observe(station, node, task, observation, joins);
         }
         report.done.into_iter().for_each(|chore| chores::finish(station, chore));
         if returns {
@@ -203,10 +209,8 @@ impl Reign {
                 station.warn(format!("node {} was told to reboot, and has not done so within `join_timeout`", node.0));
             }
             Timer::Pause => self.recovery.run(station, "the end of a pause", true),
-            Timer::Stranded if station.holdings.standing().applet.is_some() => {
-                station.warn("the cluster's applet cannot be had on this node; its own takes over".to_owned());
-                swap::impose_own(station);
-            }
+            Timer::Outcomes => self.recovery.outcomes.review(station),
+            Timer::Stranded => swap::give_up(station, &self.applets),
             _ => {}
         }
     }

@@ -1,7 +1,7 @@
 //! The shells of a cluster, simulated: clocks, queues, keepers and disks around the real state machines.
 
 use std::{
-    collections::{BTreeMap, VecDeque},
+    collections::{BTreeMap, BTreeSet, VecDeque},
     sync::Arc,
     time::Duration,
 };
@@ -14,11 +14,12 @@ use super::{
     tools::{Act, Shell},
 };
 use crate::{
-    applet::{Refusal, Standing, Verified},
+    applet::{Refusal, Standing, Terms, Verified},
     backbone::{Backbone, Input, Output, RoleName, message::Body},
     layout::Layout,
     member::{Effect, Member},
     supervision::host::{Command, Event},
+    tallies::Counts,
     task::{Failure, Goal, Incarnation, OrderId},
     tom::Time,
 };
@@ -64,6 +65,8 @@ pub(super) struct Truth {
     pub(super) starts: u64,
     /// How often it was ended by an order to restart.
     pub(super) restarts: u64,
+    /// A reload has given a reason to end its run.
+    is_obsolete: bool,
     order: Option<(OrderId, Goal)>,
     /// The orders under which it was restarted.
     obeyed: Vec<OrderId>,
@@ -98,6 +101,12 @@ pub(super) struct World {
     /// Those that are alive.
     pub(super) nodes: BTreeMap<NodeId, Node>,
     pub(super) disks: BTreeMap<NodeId, Standing>,
+    /// The cluster file on each machine.
+    pub(super) files: BTreeMap<NodeId, Arc<Terms>>,
+    /// What all managers have counted, by the version of the applet.
+    pub(super) counts: BTreeMap<Option<u32>, Counts>,
+    /// No node is taken for dead while its tasks run, so none may ever run on two.
+    pub(super) is_exclusive: bool,
     pub(super) sabotage: Option<Sabotage>,
     /// The first thing that went wrong.
     pub(super) violation: Option<String>,
@@ -115,16 +124,21 @@ impl World {
 
     pub(super) fn of(seed: u64, layout: Layout, applets: fn(u32) -> Arc<Verified>) -> Self {
         let layout = Arc::new(layout);
-        let saved = Standing { applet: Some(applets(1)), generation: 1, floors: [("sim".to_owned(), 1)].into() };
+        let (terms, mut saved) = (Arc::new(scripts::terms(Arc::clone(&layout))), Standing::default());
+        saved.floors.enter(&terms.site);
+        saved.accept(applets(1), terms.site.clone(), 1);
         let mut world = Self {
             random: fastrand::Rng::with_seed(seed),
             now: Time(0),
             network: Network { delay: Duration::from_millis(1), ..Network::default() },
             nodes: BTreeMap::new(),
             disks: layout.nodes.iter().map(|node| (*node, saved.clone())).collect(),
+            files: layout.nodes.iter().map(|node| (*node, Arc::clone(&terms))).collect(),
+            counts: BTreeMap::new(),
             layout,
             applets,
             shell: Shell::default(),
+            is_exclusive: false,
             sabotage: None,
             violation: None,
             log: Vec::new(),
@@ -157,15 +171,11 @@ impl World {
     pub(super) fn boot(&mut self, id: NodeId) {
         self.now = self.now + Duration::from_micros(1);
         self.note(format_args!("{id} boots"));
-        let member = Member::new(
-            id,
-            Incarnation(self.random.u64(..)),
-            Arc::clone(&self.layout),
-            self.disks[&id].clone(),
-            Time(0),
-        );
+        let (terms, mut standing) = (Arc::clone(&self.files[&id]), self.disks[&id].clone());
+        standing.submit_to(&terms);
+        let member = Member::new(id, Incarnation(self.random.u64(..)), terms, standing, Time(0));
         let (backbone, pace) = (Backbone::new(member.seed(), Time(0)), self.random.u64(990..=1010));
-        let tasks = self.layout.hosted_on(id).map(|(task, _)| (task, Truth::default())).collect();
+        let tasks = member.terms.layout.hosted_on(id).map(|(task, _)| (task, Truth::default())).collect();
         let (booted, tick, keeper_busy, backlog) = (self.now, Time(0), Time(0), VecDeque::new());
         self.nodes.insert(
             id,
@@ -203,6 +213,20 @@ impl World {
         self.note(format_args!("{id} is asked to stop"));
         let now = self.clock(id);
         self.nodes.get_mut(&id).unwrap().member.host.close(now);
+        self.happen(id, Happening::Tick);
+    }
+
+    /// Puts a cluster file on a machine, and has its node reload it if there is one.
+    pub(super) fn reload(&mut self, id: NodeId, terms: &Arc<Terms>, changed: &BTreeSet<TaskId>) {
+        self.note(format_args!("{id} gets a file for {}, with {:?}", terms.site, terms.layout.offer().tasks));
+        self.files.insert(id, Arc::clone(terms));
+        let Some(now) = self.nodes.contains_key(&id).then(|| self.clock(id)) else { return };
+        let node = self.nodes.get_mut(&id).unwrap();
+        terms.layout.hosted_on(id).for_each(|(task, _)| _ = node.tasks.entry(task).or_default());
+        for (task, truth) in &mut node.tasks {
+            truth.is_obsolete |= changed.contains(task) || terms.layout.host_of(*task) != Some(id);
+        }
+        node.member.reload(Arc::clone(terms), changed, now);
         self.happen(id, Happening::Tick);
     }
 
@@ -245,14 +269,13 @@ impl World {
     pub(super) fn assign(&mut self, id: NodeId, version: u32) {
         if self.nodes.get(&id).is_some_and(|node| !node.disk_full) {
             self.note(format_args!("{id} is assigned version {version}"));
-            self.schedule(Duration::ZERO, id, true, Happening::Input(Input::Assigned((self.applets)(version))));
+            let assigned = Input::Assigned((self.applets)(version), self.files[&id].site.clone());
+            self.schedule(Duration::ZERO, id, true, Happening::Input(assigned));
         }
     }
 
     pub(super) fn is_running(&self, task: TaskId) -> bool {
-        self.nodes
-            .get(&self.layout.tasks[&task].node)
-            .is_some_and(|node| !node.frozen && node.tasks[&task].pid.is_some())
+        self.nodes.values().any(|node| !node.frozen && node.tasks.get(&task).is_some_and(|truth| truth.pid.is_some()))
     }
 
     pub(super) fn truth(&self, task: TaskId) -> &Truth {
@@ -382,6 +405,11 @@ impl World {
                 self.keep(id, task, Command::Start);
                 self.begin_run(id, task, run, told);
             }
+            Effect::Dismiss(task) => {
+                if node.tasks.remove(&task).is_none_or(|truth| truth.pid.is_some()) {
+                    self.violate(format!("{task} loses its keeper while it runs, or twice"));
+                }
+            }
             Effect::Tool(output) => self.serve_toolset(id, output),
             Effect::Keeper(task, command) => self.keep(id, task, command),
             Effect::Send(to, mut envelope) => {
@@ -394,24 +422,32 @@ impl World {
                 }
             }
             Effect::Examine(digest, file) => {
-                let applet = (self.applets)(u32::from_be_bytes(*file.first_chunk().unwrap()));
-                assert_eq!(applet.file, file);
+                let applet = (self.applets)(rcode_proto::Applet::open(file.clone()).unwrap().content().version);
+                assert_eq!(*applet.signed.file(), file);
                 let outcome = if node.disk_full { Err(Refusal::passing("disk full")) } else { Ok(applet) };
                 self.schedule(Duration::from_millis(3), id, true, Happening::Input(Input::Examined(digest, outcome)));
             }
             Effect::Save(standing) => {
-                if standing.id().unwrap().version < self.disks[&id].id().map_or(0, |saved| saved.version) {
+                let saved = &self.disks[&id];
+                if standing.origin.is(&saved.origin)
+                    && standing.id().zip(saved.id()).is_some_and(|(new, old)| new.version < old.version)
+                {
                     self.violate(format!("{id} went back to an older version"));
                 }
                 self.disks.insert(id, standing);
             }
             Effect::Answer(_, outcome) => self.note(format_args!("{id} answers {outcome:?}")),
             Effect::Note { text, .. } => self.note(format_args!("{id}: {text}")),
+            Effect::Count(applet, counts) => *self.counts.entry(applet.map(|id| id.version)).or_default() += counts,
             Effect::Exit => self.crash(id, false),
         }
     }
 
     fn keep(&mut self, id: NodeId, task: TaskId, command: Command) {
+        let runs = |node: &Node| node.tasks.get(&task).is_some_and(|truth| truth.pid.is_some());
+        if self.is_exclusive && command == Command::Start && self.nodes.values().any(runs) {
+            self.violate(format!("{task} is started on {id} while it runs"));
+        }
         let node = self.nodes.get_mut(&id).unwrap();
         let relaunching = !node.member.host.is_fenced() && !node.member.host.is_closing();
         let truth = node.tasks.get_mut(&task).unwrap();
@@ -420,11 +456,11 @@ impl World {
             (Command::Start, None) => {
                 self.counter += 1;
                 let pid = self.counter as u32;
-                (truth.pid, truth.starts) = (Some(pid), truth.starts + 1);
+                (truth.pid, truth.starts, truth.is_obsolete) = (Some(pid), truth.starts + 1, false);
                 self.keeper_says(id, task, Event::Started { pid });
             }
             (Command::Terminate, Some(pid)) => {
-                if let Some((order, Goal::Run { .. })) = truth.order.filter(|_| relaunching) {
+                if let Some((order, Goal::Run { .. })) = truth.order.filter(|_| relaunching && !truth.is_obsolete) {
                     let twice = truth.obeyed.contains(&order);
                     truth.obeyed.push(order);
                     truth.restarts += 1;
@@ -442,8 +478,8 @@ impl World {
     }
 
     fn end_process(&mut self, id: NodeId, task: TaskId, pid: Option<u32>) {
-        if self.nodes.get_mut(&id).unwrap().tasks.get_mut(&task).unwrap().pid.take_if(|own| Some(*own) == pid).is_some()
-        {
+        let truth = self.nodes.get_mut(&id).unwrap().tasks.get_mut(&task);
+        if truth.and_then(|truth| truth.pid.take_if(|own| Some(*own) == pid)).is_some() {
             self.end_run(id, task);
             self.keeper_says(id, task, Event::Ended(Failure { code: 143, text: "terminated".into() }));
             self.keeper_says(id, task, Event::Cleared);

@@ -1,25 +1,29 @@
 //! The manager's work on the ledger: reports go into the fault database, and RINT's decisions into plans.
 //!
 //! `reports` takes in what nodes observe, `actions` plans what a run yields, and `standby` follows the declarations.
+//! `roster` says which node has which task, and `outcomes` judges how each recovery ends.
 
 mod actions;
+mod outcomes;
 mod reports;
+mod roster;
 mod standby;
 
 use std::{collections::BTreeSet, sync::Arc, time::Duration};
 
 use rcode_ariel::{Action, Database, Effect, Entity, NodeId, Record, Rint, Run, State, TaskId};
 
+use self::outcomes::Outcomes;
 use super::{
     chores,
-    ledger::{Kind, Presence, TaskEntry},
+    ledger::{Kind, Pause, Presence, TaskEntry},
     plans,
     station::Station,
     timer::Timer,
 };
 use crate::{
     kit::Kit,
-    task::{Condition, Goal, Incarnation},
+    task::{Condition, Incarnation, Roster},
     tom::Time,
 };
 
@@ -45,6 +49,7 @@ pub(super) struct Recovery {
     /// The tools of the applet in force, once the ledger is in line with them.
     kit: Option<Kit>,
     congested: BTreeSet<TaskId>,
+    pub(super) outcomes: Outcomes,
     /// The tasks that the log last named as having errors pending, and when.
     unhandled: (Vec<String>, Time),
 }
@@ -56,19 +61,13 @@ impl Recovery {
         for node in layout.nodes.iter().filter(|node| !station.ledger.nodes().contains_key(node)).collect::<Vec<_>>() {
             station.ledger.node_mut(*node);
         }
-        for (task, placement) in &layout.tasks {
-            // A node that has joined has said which tasks it hosts, and its word counts.
-            if !station.ledger.tasks().contains_key(task)
-                && station.ledger.nodes()[&placement.node].incarnation.is_none()
-            {
-                enrol(station, *task, placement.node, placement.autostart);
-            }
-        }
+        roster::enrol_for_the_absent(station);
         let mut recovery = Self {
             database: Database::default(),
             rint: None,
             kit: None,
             congested: BTreeSet::new(),
+            outcomes: Outcomes::default(),
             unhandled: Default::default(),
         };
         recovery.reload(station);
@@ -101,9 +100,18 @@ impl Recovery {
         }
     }
 
+    /// Tells the outcomes of errors that the database has just counted.
+    fn count_errors(&mut self, station: &mut Station, task: TaskId, errors: u64) {
+        let score = self.database.get(task).map_or(0.0, Record::score);
+        self.outcomes.errors(station, task, errors, score);
+    }
+
     /// Takes up the tools of the applet in force, if this node has it.
     fn follow_applet(&mut self, station: &mut Station) {
         let in_force = station.ledger.head().applet.as_ref().map(|in_force| &in_force.id);
+        if station.holdings.standing().applet.is_none() {
+            (self.kit, self.rint) = (None, None);
+        }
         if let Some(applet) = station.holdings.standing().applet.clone().filter(|applet| in_force == Some(&applet.id))
             && self.kit.as_ref().is_none_or(|kit| !Arc::ptr_eq(&kit.program, &applet.program))
         {
@@ -141,13 +149,16 @@ impl Recovery {
                 self.credit(station, *task, ran.as_secs());
             }
         }
+        let mut struck = Vec::new();
         for task in &tasks {
-            let record = &station.ledger.tasks()[task].record;
+            let TaskEntry { record, kind, .. } = &station.ledger.tasks()[task];
             if record.state() == State::Running && !record.dead() {
+                struck.extend(Some(*task).filter(|_| *kind == Kind::Process));
                 station.ledger.task_mut(*task).last_error = format!("its node went down: {why}");
             }
         }
         self.database.report_down(node);
+        struck.into_iter().for_each(|task| self.count_errors(station, task, 1));
         tasks
             .iter()
             .map(|task| Entity::Task(*task))
@@ -179,7 +190,7 @@ impl Recovery {
         station: &mut Station,
         node: NodeId,
         incarnation: Incarnation,
-        roster: &[(TaskId, bool)],
+        roster: &(u64, Roster),
     ) {
         if station.ledger.is_up(node) {
             self.node_down(station, node, Loss::Restarted);
@@ -190,28 +201,8 @@ impl Recovery {
         station.tom.delete(Timer::Rebooting(node));
         if restarted {
             (entry.served, entry.declined) = (0, None);
-            let hosted: BTreeSet<_> = roster.iter().map(|(task, _)| *task).collect();
-            let mut gone = station.ledger.hosted_on(node);
-            gone.retain(|task| !hosted.contains(task) && station.ledger.tasks()[task].kind == Kind::Process);
-            gone.iter().for_each(|task| station.ledger.task_mut(*task).host = None);
-            plans::advance(&mut station.ledger, gone);
-            for (task, autostart) in roster {
-                match station
-                    .ledger
-                    .tasks()
-                    .get(task)
-                    .filter(|entry| entry.kind == Kind::Process)
-                    .map(|entry| entry.host)
-                {
-                    None => enrol(station, *task, node, *autostart),
-                    Some(host) if host != Some(node) => station.ledger.task_mut(*task).host = Some(node),
-                    Some(_) => {}
-                }
-            }
-            self.reload(station);
-            self.kit = None;
-            self.follow_applet(station);
         }
+        self.take_roster(station, node, roster);
         self.database.report_up(node);
         self.store(station, node.into());
         for task in station.ledger.hosted_on(node) {
@@ -273,10 +264,13 @@ impl Recovery {
             .get_or_insert_with(|| (Rint::recall(Arc::clone(&applet.program), &head.memory), in_force.generation));
         let run = rint.run(&mut self.database);
         let memory = rint.memory();
-        let pause = self.plan_run(station, &run);
+        let stand_ins = outcomes::stand_ins(&station.ledger, &run);
+        let (after, seconds) = self.plan_run(station, &run);
+        let pause = seconds.map(|seconds| Pause { seconds, after });
         let head = station.ledger.head_mut();
         (head.memory, head.pause) = (memory, pause);
         head.wake.take_if(|_| !resuming);
+        self.outcomes.handled(station, &run, resuming, stand_ins, after);
         self.narrate(station, &format!("{}, on {cause}", applet.id), &run, resuming);
         self.advance(station);
     }
@@ -314,11 +308,4 @@ impl Recovery {
             station.warn(format!("{opening}: line {line} divides by zero, so its variable keeps its value"));
         }
     }
-}
-
-/// Puts a task in the ledger as the cluster file begins it.
-fn enrol(station: &mut Station, task: TaskId, host: NodeId, autostart: bool) {
-    let entry = station.ledger.task_mut(task);
-    *entry = TaskEntry { host: Some(host), record: Record::new(autostart), ..TaskEntry::default() };
-    plans::order(&mut station.ledger, task, Goal::of(if autostart { Effect::Launch } else { Effect::Halt }, None));
 }
