@@ -56,9 +56,14 @@ pub(crate) struct Why {
 pub(crate) struct Admin {
     url: BrokerUrl,
     client: AdminClient<Connection>,
+    has_answered: bool,
 }
 
 impl BrokerArgs {
+    pub(crate) fn names_several(&self) -> bool {
+        self.broker.contains(',')
+    }
+
     pub(crate) async fn connect(&self) -> anyhow::Result<Admin> {
         let urls =
             self.broker.split(',').map(|url| url.trim().parse().map_err(|why| Usage(format!("--broker: {why}"))));
@@ -106,7 +111,11 @@ async fn is_serving(connection: Connection) -> bool {
 
 impl Admin {
     pub(crate) fn new(url: &BrokerUrl, connection: Connection) -> Self {
-        Self { url: url.clone(), client: AdminClient::new(connection).max_decoding_message_size(MAX_RESPONSE_BYTES) }
+        Self {
+            url: url.clone(),
+            has_answered: false,
+            client: AdminClient::new(connection).max_decoding_message_size(MAX_RESPONSE_BYTES),
+        }
     }
 
     /// Gathers a listing. `page` asks for the page of a token, and gives its items and the next token.
@@ -154,6 +163,7 @@ impl Admin {
         call: impl AsyncFnOnce(&mut AdminClient<Connection>) -> Result<Response<T>, Status>,
     ) -> Result<T, Refused> {
         let outcome = tokio::time::timeout(wait + CALL_TIMEOUT, call(&mut self.client)).await;
+        let is_first = !std::mem::replace(&mut self.has_answered, true);
         outcome
             .unwrap_or_else(|_| Err(Status::deadline_exceeded("it does not answer")))
             .map(Response::into_inner)
@@ -167,7 +177,9 @@ impl Admin {
                         | Code::FailedPrecondition
                 );
                 let place = if about_the_request { String::new() } else { format!("broker {}: ", self.url) };
-                Refused { code: status.code(), message: place + &explain(&status) }
+                let is_lost = std::error::Error::source(&status).is_some();
+                let why = if is_first { self.url.explain_first(&status) } else { explain(&status) };
+                Refused { code: if is_lost { Code::Unavailable } else { status.code() }, message: place + &why }
             })
     }
 }

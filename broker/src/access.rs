@@ -67,9 +67,10 @@ impl Caller {
     }
 
     fn refusal(&self, needed: Role) -> Status {
+        let article = if self.role == Role::Node { "the" } else { "a" };
         let (had, needed) = (self.role.name(), needed.name());
         Status::permission_denied(format!(
-            "that is a {had} token, and this call takes {needed}.token from the broker's data folder"
+            "that is {article} {had} token, and this call takes {needed}.token from the broker's data folder"
         ))
     }
 

@@ -93,13 +93,18 @@ impl Pilot {
         let (environment, now) = (&policy.environment, Instant::now());
         let current = state.choice(environment);
         let mut selectors = lock(&self.selectors);
-        // The first nodes to return after a start must not pass for a calm fleet.
-        let is_partial = current.is_some() && now < self.began + REGATHERING;
+        let is_partial = state.choices.get(environment).is_some_and(|choice| self.is_too_early_for(choice));
         let derive = || self.hub.live().census.readings(environment, policy.window, now);
         let mut values = (with_derived && !is_partial).then(derive).unwrap_or_default();
         let fresh = state.readings.under(environment).filter(|(_, reading)| reading.is_fresh(now));
         values.extend(fresh.map(|(name, reading)| (name.to_owned(), reading.value)));
         (selectors.entry(environment.clone()).or_default().step(policy, current, &values, now), values)
+    }
+
+    /// Whether `row` is from before this broker's start, and nodes are still coming back. The first to return must not
+    /// pass for the whole fleet.
+    fn is_too_early_for<T>(&self, row: &Stamped<T>) -> bool {
+        row.arrived.instant < self.began && self.began.elapsed() < REGATHERING
     }
 
     /// An environment's status, and what is wrong with it.
@@ -164,13 +169,10 @@ impl Pilot {
     }
 
     async fn judge_trials(&self) -> Result<(), Status> {
-        let began_before = |trial: &Stamped<Trial>| trial.arrived.instant < self.began;
         let ripe: Vec<_> = {
             let (state, decides) = (self.hub.state.read(), self.hub.live().decides());
             let open = state.trials.iter().map(|(_, trial)| trial).filter(|trial| decides && trial.is_open());
-            open.filter(|trial| !began_before(trial) || self.began.elapsed() > REGATHERING)
-                .map(|trial| self.assess(trial))
-                .collect()
+            open.filter(|trial| !self.is_too_early_for(trial)).map(|trial| self.assess(trial)).collect()
         };
         let mut outcome = Ok(());
         for (trial, verdict) in ripe {

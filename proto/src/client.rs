@@ -71,6 +71,18 @@ impl BrokerUrl {
         Err(format!("the token would go to {self} unencrypted; use https, or pass --insecure"))
     }
 
+    /// As [`explain`], for the first call on a connection. A mismatch about TLS shows only then, and only as a hang-up.
+    pub fn explain_first(&self, status: &Status) -> String {
+        let explained = explain(status);
+        match (status.source().is_some() && !explained.contains("; "), self.is_tls()) {
+            (true, true) => {
+                format!("{explained}; if it asks for a client certificate, name one that its --client-ca signed")
+            }
+            (true, false) => format!("{explained}; if it speaks TLS, write its URL with https://"),
+            (false, _) => explained,
+        }
+    }
+
     /// The endpoint, with keepalive; and for an `https` URL, with `tls`.
     pub fn endpoint(&self, tls: &ClientTls) -> Result<Endpoint, String> {
         let endpoint = Endpoint::from(self.0.clone())

@@ -1,10 +1,11 @@
 use std::{collections::BTreeMap, time::Duration};
 
 use rcode_proto::v1;
+use tonic::Code;
 
 use super::status::{node_label, passed_over};
 use crate::{
-    admin::{BrokerArgs, Why},
+    admin::{Admin, BrokerArgs, Why},
     terminal::{Reported, counted, remark, say},
 };
 
@@ -76,7 +77,16 @@ impl Command {
             return Ok(());
         }
         let request = v1::AwaitProfileRequest { environment, profile, timeout_ms: options.timeout.as_millis() as u64 };
-        report(&broker.call_waiting(options.timeout, async |client| client.await_profile(request).await).await?.nodes)
+        let wait = async |broker: &mut Admin| {
+            broker.call_waiting(options.timeout, async |client| client.await_profile(request.clone()).await).await
+        };
+        let waited = match wait(&mut broker).await {
+            Err(lost) if lost.code == Code::Unavailable && options.broker.names_several() => {
+                wait(&mut options.broker.connect().await?).await
+            }
+            waited => waited,
+        };
+        report(&waited?.nodes)
     }
 }
 

@@ -8,6 +8,7 @@ fn the_demo_tells_its_story_and_cleans_up() {
     let story = Outcome::of(site.command(&["demo"]).env("TMPDIR", site.path("")).env("PATH", "")).ok();
     for part in [
         "kill to restart: ",
+        "the reading 0.9 switches the profile to storm",
         "switch to running: ",
         "kill to takeover: ",
         "it was altered",

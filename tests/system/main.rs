@@ -2,6 +2,7 @@
 
 mod actions;
 mod applets;
+mod broker;
 mod cluster;
 mod commands;
 mod delivery;
@@ -14,8 +15,6 @@ mod manual;
 mod messages;
 mod mistakes;
 mod partitions;
-mod policies;
-mod publishing;
 mod redundancy;
 mod reloading;
 mod sdk;

@@ -186,9 +186,13 @@ impl Site {
 
     /// Starts a broker that trusts every `*.pub` in the folder.
     pub(crate) fn start_broker(&mut self) {
+        self.start_broker_with(&[]);
+    }
+
+    pub(crate) fn start_broker_with(&mut self, arguments: &[&str]) {
         self.broker = None;
         let starts = self.read("broker.log").matches("listening on").count();
-        self.broker = Some(self.spawn("broker", &mut self.broker_command()));
+        self.broker = Some(self.spawn("broker", self.broker_command().args(arguments)));
         wait_until("the broker listens", || self.read("broker.log").matches("listening on").count() > starts);
     }
 

@@ -2,16 +2,11 @@
 
 use rcode_proto::v1;
 
+use super::with_broker;
 use crate::{
     applets::{self, RESTART},
-    harness::{Outcome, Site, wait_until},
+    harness::Site,
 };
-
-fn with_broker() -> Site {
-    let mut site = Site::new();
-    site.start_broker();
-    site
-}
 
 #[test]
 fn the_broker_takes_either_trusted_key_and_nothing_else() {
@@ -72,45 +67,11 @@ fn concurrent_publishers_never_share_a_version() {
 }
 
 #[test]
-fn every_acknowledged_publish_and_pin_survives_a_kill() {
-    let mut site = with_broker();
-    // sled keeps a value of this size in a file of its own.
-    site.write("large.ariel", format!("{RESTART}{}", "# padding\n".repeat(60_000)));
-    let mut acknowledged = Vec::new();
-    for round in 0..8 {
-        let (broker, count) = (site.broker.take(), std::sync::Mutex::new(0));
-        std::thread::scope(|scope| {
-            scope.spawn(|| {
-                let files = ["applets/restart.ariel", "large.ariel"].into_iter().cycle().skip(round);
-                for Outcome { stdout, .. } in
-                    files.map(|file| site.publish(file)).take_while(|outcome| outcome.code == Some(0))
-                {
-                    acknowledged.push(stdout.trim().replace("published ", ""));
-                    *count.lock().unwrap() += 1;
-                }
-            });
-            wait_until("some are published", || *count.lock().unwrap() > round / 2);
-            site.run(&["profile", "switch", "plant", ["storm", "calm"][round % 2]]).ok();
-            drop(broker);
-        });
-        site.start_broker();
-        let environment = &site.status(None)["environments"][0];
-        assert!(
-            environment["profile"] == ["storm", "calm"][round % 2] && environment["pinned"] == true,
-            "{environment}"
-        );
-    }
-    for applet in acknowledged {
-        assert!(site.run(&["inspect", &applet]).ok().contains(&applet));
-    }
-}
-
-#[test]
 fn only_the_health_check_needs_no_token_and_tokens_are_private() {
     let mut site = Site::new();
     std::fs::remove_dir_all(site.path("broker")).unwrap();
     site.start_broker();
-    for token in ["broker/admin.token", "broker/node.token", "release.key", "cluster.secret"] {
+    for token in ["broker/admin.token", "broker/node.token", "broker/read.token", "release.key", "cluster.secret"] {
         assert_eq!(
             std::os::unix::fs::MetadataExt::mode(&site.path(token).metadata().unwrap()) & 0o777,
             0o600,

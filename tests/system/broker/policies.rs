@@ -77,7 +77,9 @@ fn a_broken_policy_leaves_the_last_good_one_also_across_a_restart() {
         site.start_broker();
     }
     site.write("policies/plant.toml", policy("mended"));
-    assert!(await_profile(&site, "mended")["problems"][0].is_null());
+    await_profile(&site, "mended");
+    site.run(&["reading", "set", "plant", "emi", "0"]).ok();
+    assert!(site.status(None)["problems"][0].is_null());
 }
 
 #[test]
