@@ -155,7 +155,7 @@ impl Member {
             Output::Chore(id, deed) => self.hear_workshop(toolset::Input::Chore(id, deed), now),
             Output::Role(role) => self.role = role,
             Output::Alive => self.guard.clear(now),
-            Output::Activate(standing) => self.activate(standing, now),
+            Output::Activate(standing) => self.activate(*standing, now),
             Output::Send(way, envelope) => self.effects.push(Effect::Send(way, envelope)),
             Output::Examine(digest, file) => self.effects.push(Effect::Examine(digest, file)),
             Output::Answer(digest, outcome) => self.effects.push(Effect::Answer(digest, outcome)),

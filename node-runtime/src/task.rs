@@ -52,7 +52,7 @@ impl Goal {
     }
 }
 
-/// The tasks that a node hosts, and whether each starts by itself. One that is removed stays until its processes are gone.
+/// The tasks that a node hosts, and whether each starts by itself. A removed one stays until its processes are gone.
 pub(crate) type Roster = Vec<(TaskId, bool)>;
 
 /// All that the host knows of a task. Each replaces those with a lower serial.

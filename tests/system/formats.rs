@@ -4,7 +4,10 @@
 
 use std::path::Path;
 
-use crate::harness::{Outcome, Site, puppet, spare, worker};
+use crate::{
+    harness::{Outcome, Site, puppet, spare, worker},
+    reloading::mock::{self, Caller, Mock},
+};
 
 #[test]
 fn data_of_format_1_opens_whole() {
@@ -25,6 +28,46 @@ fn data_of_format_1_opens_whole() {
     assert!(site.switch("calm").ok().contains("restart@1 runs on 1 node"));
     assert!(site.run(&["inspect", "failover@1"]).ok().contains("STOP T1"));
     assert!(site.run(&["inspect", "compiled.applet"]).ok().contains("RESTART s0"));
+}
+
+/// Starts a node on a stored data `folder`, in which `failover@2` is in force and `restart@1` was before it.
+async fn offer_from(site: &mut Site, folder: &str) -> Caller {
+    let formats = Path::new(env!("CARGO_MANIFEST_DIR")).join("tests/system/formats");
+    for (from, to) in [(folder, "node0"), ("1/release.pub", ".")] {
+        Outcome::of(&mut site.program("cp", &["-R", formats.join(from).to_str().unwrap(), to])).ok();
+    }
+    site.configure(1, &(worker(1, 0) + &spare(2, 0)));
+    let mut broker = Mock::at(site.broker_address, None);
+    site.start_node(0);
+    let node = broker.caller().await;
+    let in_force = node.status.applet.clone().unwrap();
+    // The file of `restart@1` is gone, so its digest is unknown.
+    let earlier = rcode_proto::v1::AppletRef { name: "restart".into(), version: 1, ..Default::default() };
+    assert_eq!(in_force.to_string(), "failover@2");
+    assert_eq!((&node.holdings.held, &node.holdings.floors), (&vec![in_force.clone()], &vec![in_force, earlier]));
+    node
+}
+
+#[test]
+fn the_floors_of_format_1_become_those_of_the_present_site() {
+    mock::run(async {
+        let mut site = Site::new();
+        offer_from(&mut site, "1/node0").await;
+        let state: serde_json::Value = serde_json::from_str(&site.read("node0/state.json")).unwrap();
+        let here = &state["state"]["floors"]["here"]["site"];
+        assert!(state["format"] == 2 && here["brokers"][0] == site.broker_address.to_string(), "{state}");
+    });
+}
+
+/// That node had moved from `plant` to `lab`, and here returns.
+#[test]
+fn a_nodes_state_of_format_2_and_its_reports_open_whole() {
+    mock::run(async {
+        let reports = offer_from(&mut Site::new(), "node-2").await.reports;
+        let tallies =
+            reports.applets[0].tallies.iter().map(|tally| (tally.errors, tally.recovered, tally.age_ms > 1000));
+        assert_eq!(tallies.collect::<Vec<_>>(), [(1, 0, true), (0, 1, true)]);
+    });
 }
 
 #[test]

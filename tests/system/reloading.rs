@@ -1,9 +1,9 @@
 //! A cluster file that changes under running nodes, and what a node says to its broker.
 //!
-//! `sites` moves clusters, `trust` changes keys and certificates, and `tasks` the rest of the file. `stream` looks at the
-//! node's side of the negotiation, from a `mock` broker.
+//! `sites` moves clusters, `trust` changes keys and certificates, and `tasks` the rest of the file. `stream` looks at
+//! the node's side of the negotiation, from a `mock` broker.
 
-mod mock;
+pub(crate) mod mock;
 mod sites;
 mod stream;
 mod tasks;

@@ -164,7 +164,7 @@ impl Station {
             holdings.standing.floors.site().is(&request.bid.site)
                 && holdings.staged.iter().any(|it| it.id == request.bid.id)
         });
-        self.outputs.push(Output::Activate(holdings.standing.clone()));
+        self.outputs.push(Output::Activate(holdings.standing.clone().into()));
         (self.layout, holdings.terms) = (Arc::clone(&terms.layout), terms);
         if !is_sound {
             self.answer(Err(Refusal::passing("the cluster file was reloaded meanwhile")));
@@ -179,7 +179,7 @@ impl Station {
         {
             let resigned = Verified { program: Arc::clone(&own.program), ..applet.clone() };
             standing.accept(resigned.into(), standing.origin.clone(), standing.generation);
-            self.outputs.push(Output::Activate(standing.clone()));
+            self.outputs.push(Output::Activate(standing.clone().into()));
         }
     }
 
@@ -304,7 +304,7 @@ impl Station {
             Some(Ok(applet)) => {
                 let standing = &mut self.holdings.standing;
                 standing.accept(applet, in_force.site.clone(), in_force.generation);
-                self.outputs.push(Output::Activate(standing.clone()));
+                self.outputs.push(Output::Activate(standing.clone().into()));
                 self.holdings.insisted = None;
             }
             Some(Err(refusal)) if self.holdings.complained.replace(mark.0) != Some(mark.0) => {

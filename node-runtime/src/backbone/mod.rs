@@ -106,7 +106,7 @@ pub(crate) enum Output {
     /// Verify and store this file from a peer.
     Examine(Digest, Bytes),
     /// Save this: its applet, or none, is in force.
-    Activate(Standing),
+    Activate(Box<Standing>),
     Answer(Digest, Result<(), Refusal>),
     /// For the broker: this has happened under that applet, or under none.
     Count(Option<AppletId>, Counts),
@@ -127,7 +127,7 @@ pub(crate) enum RoleName {
 
 enum Role {
     Election(Election),
-    Assistant(Assistant),
+    Assistant(Box<Assistant>),
     Manager(Box<Manager>),
     Left,
 }
@@ -136,7 +136,9 @@ impl Role {
     fn after(change: Change, station: &mut Station) -> Self {
         match change {
             Change::Seek(vacancy) => Self::Election(Election::begin(station, vacancy)),
-            Change::Follow(manager, stamp, mia) => Self::Assistant(Assistant::begin(station, manager, stamp, mia)),
+            Change::Follow(manager, stamp, mia) => {
+                Self::Assistant(Assistant::begin(station, manager, stamp, mia).into())
+            }
             Change::Lead { highest, voters, vacancy } => {
                 Self::Manager(Manager::begin(station, highest, voters, vacancy).into())
             }

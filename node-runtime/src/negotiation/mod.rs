@@ -24,7 +24,7 @@ use crate::{
 
 /// Each wait before a reconnection is random, up to a ceiling that doubles from the first of these to the second.
 const RECONNECT: (Duration, Duration) = (Duration::from_millis(500), Duration::from_secs(4));
-/// A stream that ends sooner counts as a failed try, so brokers that all hang up at once are not called in a tight loop.
+/// A stream that ends sooner counts as a failed try, so brokers that all hang up are not called in a tight loop.
 const ESTABLISHED: Duration = Duration::from_millis(250);
 
 pub(crate) type Answer = (Digest, Result<(), Refusal>);

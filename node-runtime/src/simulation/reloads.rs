@@ -1,4 +1,4 @@
-//! Cluster files that change, one node at a time: moves to another site, revoked keys, and tasks that come, go and move.
+//! Cluster files that change, one node at a time: other sites, revoked keys, and tasks that come, go and move.
 
 use std::{collections::BTreeSet, sync::Arc, time::Duration};
 

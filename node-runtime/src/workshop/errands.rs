@@ -45,7 +45,7 @@ pub(crate) struct Repertoire {
 }
 
 impl Repertoire {
-    /// Also puts back the state folders of tries that were left unfinished, unless the `earlier` one has them. This blocks.
+    /// Also puts back the state folders of unfinished tries, unless the `earlier` one has them. This blocks.
     pub(crate) fn open(data: &Path, programs: Programs, earlier: Option<&Self>) -> Result<Self, FileError> {
         let none = Default::default();
         let in_use = earlier.map_or(&none, |earlier| &earlier.programs.states);

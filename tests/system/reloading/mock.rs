@@ -22,25 +22,25 @@ use crate::{applets, harness::Site};
 const PATIENCE: Duration = Duration::from_secs(60);
 
 /// `source` as that version of `restart`, signed with each of these keys.
-pub(super) fn signed(site: &Site, version: u32, source: &str, keys: &[&str]) -> Applet {
+pub(crate) fn signed(site: &Site, version: u32, source: &str, keys: &[&str]) -> Applet {
     let bare = Applet::seal(&applets::content(version, source), None).unwrap();
     keys.iter().fold(bare, |applet, key| applet.countersign(&applets::key(site, key)).unwrap())
 }
 
 /// One node's stream, with the last that it has said of each kind.
-pub(super) struct Caller {
-    pub(super) token: String,
-    pub(super) offer: v1::Offer,
-    pub(super) status: v1::NodeStatus,
-    pub(super) holdings: v1::Holdings,
-    pub(super) reports: v1::Reports,
+pub(crate) struct Caller {
+    pub(crate) token: String,
+    pub(crate) offer: v1::Offer,
+    pub(crate) status: v1::NodeStatus,
+    pub(crate) holdings: v1::Holdings,
+    pub(crate) reports: v1::Reports,
     incoming: Streaming<v1::NodeMessage>,
     outgoing: mpsc::Sender<Result<v1::BrokerMessage, Status>>,
 }
 
 impl Caller {
     /// The next message; none if the stream has ended.
-    pub(super) async fn next(&mut self) -> Option<Message> {
+    pub(crate) async fn next(&mut self) -> Option<Message> {
         let message = timeout(PATIENCE, self.incoming.message()).await.expect("the node speaks").ok()??.message?;
         match &message {
             Message::Status(status) => self.status = status.clone(),
@@ -51,14 +51,14 @@ impl Caller {
         Some(message)
     }
 
-    pub(super) async fn until(&mut self, condition: impl Fn(&Self) -> bool) {
+    pub(crate) async fn until(&mut self, condition: impl Fn(&Self) -> bool) {
         while !condition(self) {
             self.next().await.expect("the stream stays open");
         }
     }
 
     /// Waits for the end of the stream. Returns whether the node took its leave.
-    pub(super) async fn leaves(mut self) -> bool {
+    pub(crate) async fn leaves(mut self) -> bool {
         while let Some(message) = self.next().await {
             if matches!(message, Message::Leave(_)) {
                 return true;
@@ -67,21 +67,21 @@ impl Caller {
         false
     }
 
-    pub(super) async fn say(&self, message: broker_message::Message) {
+    pub(crate) async fn say(&self, message: broker_message::Message) {
         self.outgoing.send(Ok(v1::BrokerMessage { message: Some(message) })).await.unwrap();
     }
 
-    pub(super) async fn fail(self, status: Status) {
+    pub(crate) async fn fail(self, status: Status) {
         self.outgoing.send(Err(status)).await.unwrap();
     }
 
-    pub(super) async fn send(&self, applet: &Applet, with_file: bool) {
+    pub(crate) async fn send(&self, applet: &Applet, with_file: bool) {
         let file = if with_file { applet.file().clone() } else { Default::default() };
         let assignment = v1::Assignment { number: 1, applet: Some(applet.reference()), file, profile: "mock".into() };
         self.say(broker_message::Message::Assignment(assignment)).await;
     }
 
-    pub(super) async fn assign(&mut self, applet: &Applet, with_file: bool) -> Result<(), v1::Nack> {
+    pub(crate) async fn assign(&mut self, applet: &Applet, with_file: bool) -> Result<(), v1::Nack> {
         self.send(applet, with_file).await;
         loop {
             match self.next().await.expect("the node answers") {
@@ -119,22 +119,22 @@ impl Negotiation for Service {
 }
 
 /// Once it is dropped, its address answers UNAVAILABLE.
-pub(super) struct Mock(mpsc::Receiver<Caller>);
+pub(crate) struct Mock(mpsc::Receiver<Caller>);
 
 impl Mock {
-    pub(super) fn at(address: SocketAddr, tls: Option<ServerTlsConfig>) -> Self {
+    pub(crate) fn at(address: SocketAddr, tls: Option<ServerTlsConfig>) -> Self {
         let ((sender, callers), listener) = (mpsc::channel(1), tonic::transport::server::TcpIncoming::bind(address));
         let server = tls.into_iter().fold(Server::builder(), |server, tls| server.tls_config(tls).unwrap());
         tokio::spawn(server.serve_with_incoming(NegotiationServer::new(Service(sender)), listener.unwrap()));
         Self(callers)
     }
 
-    pub(super) async fn caller(&mut self) -> Caller {
+    pub(crate) async fn caller(&mut self) -> Caller {
         timeout(PATIENCE, self.0.recv()).await.expect("a node connects").unwrap()
     }
 }
 
 /// Runs a test whose mocks go on serving while it waits for a condition.
-pub(super) fn run(test: impl Future<Output = ()>) {
+pub(crate) fn run(test: impl Future<Output = ()>) {
     tokio::runtime::Builder::new_multi_thread().worker_threads(1).enable_all().build().unwrap().block_on(test);
 }

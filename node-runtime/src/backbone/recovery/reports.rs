@@ -84,10 +84,10 @@ impl Recovery {
         match failure {
             _ if !is_current(&station.ledger, task, run) => {}
             Some(failure) => {
-                if self.database.report_crash(task, failure.code) {
+                cause = self.database.report_crash(task, failure.code).then(|| {
                     self.count_errors(station, task, 1);
-                    cause = Some(describe(station, task, failure.code, &failure.text));
-                }
+                    describe(station, task, failure.code, &failure.text)
+                });
             }
             None if condition == Condition::Finished => {
                 self.outcomes.finished(station, task);
