@@ -106,8 +106,8 @@ pub(crate) struct Standing {
     /// Counts the cluster's swaps, so that nodes without a broker can tell whose applet is the later.
     pub(crate) generation: u64,
     pub(crate) floors: Floors,
-    /// Why there is none in force, if a reload has taken it out. This is not saved.
-    pub(crate) withdrawn: Option<String>,
+    /// The one that a reload has taken out of force, and why. It is kept only in case the next reload undoes that.
+    pub(crate) withdrawn: Option<(Arc<Verified>, String)>,
 }
 
 impl Standing {
@@ -125,14 +125,13 @@ impl Standing {
     /// Goes to the site of `terms`, and keeps the applet only if it meets them. Doing so twice changes nothing.
     pub(crate) fn submit_to(&mut self, terms: &Terms) {
         self.floors.enter(&terms.site);
-        let Some(applet) = self.applet.take() else { return };
-        let id = applet.id.clone();
-        match applet.recheck(terms) {
+        let Some(applet) = self.applet.take().or(self.withdrawn.take().map(|(applet, _)| applet)) else { return };
+        match Arc::clone(&applet).recheck(terms) {
             Ok(applet) => self.accept(applet, self.origin.clone(), self.generation),
             Err(Refusal { reason, .. }) => {
-                self.withdrawn = Some(format!(
-                    "{id} is out of force since the reload: {reason}; tasks run on, and errors wait for the next applet"
-                ));
+                let outlook = "tasks run on, and errors wait for the next applet";
+                let why = format!("{} is out of force since the reload: {reason}; {outlook}", applet.id);
+                self.withdrawn = Some((applet, why));
             }
         }
     }

@@ -112,7 +112,7 @@ impl Member {
         let note = match (standing.id(), &standing.withdrawn) {
             (id, _) if id == self.standing.id() => None,
             (Some(id), _) => Some(Effect::Note { text: format!("{id} is in force"), warning: false }),
-            (None, why) => why.clone().map(|text| Effect::Note { text, warning: true }),
+            (None, withdrawn) => withdrawn.clone().map(|(_, text)| Effect::Note { text, warning: true }),
         };
         self.effects.extend(note);
         self.standing = standing.clone();

@@ -30,7 +30,7 @@ impl Reporter {
     pub(crate) fn own(&self, member: &Member) -> v1::NodeStatus {
         let ledger = &member.ledger;
         let mut problems = self.problems.list();
-        if let Some(why) = &member.standing.withdrawn {
+        if let Some((_, why)) = &member.standing.withdrawn {
             problems.push(why.clone());
         } else if let Some(in_force) =
             ledger.head().applet.as_ref().filter(|in_force| member.standing.id() != Some(&in_force.id))

@@ -143,7 +143,7 @@ impl Disk {
         let (State { applet, origin, generation, floors }, damage) =
             State::load(&self.folder, &self.terms, &self.stock);
         damage.into_iter().for_each(damaged);
-        let mut standing = Standing { floors, ..Standing::default() };
+        let mut standing = Standing { floors, origin: origin.clone(), generation, ..Standing::default() };
         let Some(name) = applet else { return standing };
         let read = self.stock.read(&name).and_then(|file| {
             let admitted = |it: Verified| standing.floors.admits(&origin, &it.id, &self.terms.trust).map(|()| it);
@@ -166,7 +166,8 @@ impl Disk {
     fn flush(&mut self) -> Result<(), Refusal> {
         let Some(standing) = &self.unsaved else { return Ok(()) };
         let state = State {
-            applet: standing.id().map(|id| stock::file_name(&id.digest)),
+            // With none in force it goes on naming the last, which a start with a corrected cluster file can take.
+            applet: standing.id().map(|id| stock::file_name(&id.digest)).or(self.stock.in_force.clone()),
             origin: standing.origin.clone(),
             generation: standing.generation,
             floors: standing.floors.clone(),

@@ -9,7 +9,7 @@ use super::{
 };
 use crate::{
     applets::RESTART,
-    harness::{Outcome, Signal, Site, is_alive, signal, task_in, worker},
+    harness::{Outcome, Signal, Site, is_alive, signal, task_in, wait_until, worker},
 };
 
 #[test]
@@ -50,6 +50,30 @@ fn a_revoked_key_takes_its_applet_out_of_force_and_its_floor_with_it() {
     site.await_applet("restart", 3);
     site.await_run(1, 2);
     assert!(is_alive(pids[1]) && !site.status(Some(0)).to_string().contains("out of force"));
+}
+
+#[test]
+fn a_revocation_by_mistake_is_undone_without_a_broker_by_a_reload_or_a_restart() {
+    let mut site = Site::running(2, &worker(1, 0));
+    site.run(&["keygen", "wrong"]).ok();
+    site.broker = None;
+    for (round, by_restart) in [(1, false), (2, true)] {
+        site.edit("cluster.toml", "release.pub", "wrong.pub");
+        [0, 1].into_iter().for_each(|id| reload(&site, id).unwrap());
+        let given_up =
+            || (site.read("node0.log") + &site.read("node1.log")).matches("the cluster has no applet").count();
+        wait_until("the cluster has no applet", || given_up() == round);
+        site.edit("cluster.toml", "wrong.pub", "release.pub");
+        if by_restart {
+            site.start_node(1);
+        } else {
+            reload(&site, 1).unwrap();
+        }
+        await_version(&site, 1, 1);
+        reload(&site, 0).unwrap();
+        await_version(&site, 0, 1);
+        site.kill_and_await_restart(1);
+    }
 }
 
 #[test]
