@@ -16,7 +16,7 @@ pub use applet::{Applet, AppletError, Digest, MAX_APPLET_BYTES};
 pub use keys::{KeyError, PublicKey, SigningKey, Trust};
 
 /// The package `rcode.v1`.
-#[allow(missing_docs, reason = "generated")]
+#[allow(missing_docs, clippy::large_enum_variant, reason = "generated")]
 pub mod v1 {
     tonic::include_proto!("rcode.v1");
 }

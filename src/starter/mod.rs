@@ -24,7 +24,7 @@ pub(crate) fn write_common(folder: &Path) -> anyhow::Result<()> {
     durable::create_folder(&folder.join("broker"))?;
     crate::keys::generate(&folder.join("release"))?;
     // With the tokens made now, broker and node may be started in any order.
-    for name in ["cluster.secret", "broker/admin.token", "broker/node.token"] {
+    for name in ["cluster.secret", "broker/admin.token", "broker/node.token", "broker/read.token"] {
         durable::create(&folder.join(name), secret::generate()?.as_bytes(), PRIVATE)?;
     }
     Ok(FILES.iter().try_for_each(|(name, text)| durable::create(&folder.join(name), text.as_bytes(), PUBLIC))?)

@@ -235,11 +235,20 @@ impl Session {
 
     /// The node's own applet, if the entry means the highest version, and the library has lost that in a restore.
     fn own_version(&self, candidate: &Candidate) -> Option<&v1::AppletRef> {
-        let floor = self.seen.floors.iter().find(|floor| floor.name == candidate.entry.name)?;
-        let is_rival = |applet: v1::AppletRef| applet.version == floor.version && applet != *floor;
-        let is_lost = floor.version > candidate.highest
-            || candidate.applet.as_ref().is_ok_and(|it| is_rival(it.applet.reference()));
-        Some(floor).filter(|floor| candidate.entry.version.is_none() && is_lost && self.held.contains(floor))
+        let floor = self.floor(&candidate.entry.name).filter(|_| candidate.entry.version.is_none())?;
+        // A floor from an older release has no digest.
+        let own = self.held.iter().find(|held| {
+            (&held.name, held.version) == (&floor.name, floor.version)
+                && (floor.digest.is_empty() || floor.digest == held.digest)
+        })?;
+        let is_rival =
+            |applet: v1::AppletRef| applet.version == own.version && applet != *own && !floor.digest.is_empty();
+        let has_rival = candidate.applet.as_ref().is_ok_and(|it| is_rival(it.applet.reference()));
+        (own.version > candidate.highest || has_rival).then_some(own)
+    }
+
+    fn floor(&self, name: &str) -> Option<&v1::AppletRef> {
+        self.seen.floors.iter().find(|floor| floor.name == name)
     }
 
     /// When [`Self::assignment`] has something to send that must wait until then.
@@ -250,7 +259,11 @@ impl Session {
     /// Whether the node lacks the chosen applet, or is busy with another, and has not been told.
     fn owed(&self) -> bool {
         let Some(applet) = self.chosen() else { return false };
-        let lacks = !self.runs(&applet.digest) || self.setback.is_some();
+        // An applet that it brought from another site raises its floor here only once it is assigned.
+        let is_brought = self.attempts == 0
+            && self.held.contains(applet)
+            && self.floor(&applet.name).is_none_or(|it| it.version < applet.version);
+        let lacks = !self.runs(&applet.digest) || self.setback.is_some() || is_brought;
         self.unanswered.as_ref().map_or(lacks, |unanswered| unanswered != applet)
     }
 

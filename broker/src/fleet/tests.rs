@@ -118,6 +118,19 @@ fn an_applet_that_the_node_holds_goes_without_its_file_until_it_asks() {
 }
 
 #[test]
+fn an_applet_that_runs_but_has_raised_no_floor_is_assigned_once() {
+    let (mut fleet, now, only) = (Fleet::default(), Moment::now(), candidate("only", 1));
+    let applet = only.applet.as_ref().unwrap().applet.reference();
+    fleet.set_targets(targets(vec![only]), now.instant);
+    for (floors, assignments) in [(vec![applet.clone()], 0), (Vec::new(), 1)] {
+        let holdings = Some(v1::Holdings { held: vec![applet.clone()], floors });
+        let id = fleet.connect(v1::Offer { holdings, ..offer(1, Some(applet.clone())) }, now).unwrap();
+        fleet.receive(id, Message::Ack(v1::Ack { number: 1 }), now.instant);
+        assert!(sent(&mut fleet).len() == assignments && fleet.sighting(id).unwrap().is_settled);
+    }
+}
+
+#[test]
 fn a_node_keeps_a_version_that_the_library_has_lost_unless_the_policy_names_another() {
     let (mut fleet, now) = (Fleet::default(), Moment::now());
     for version in [3, 1] {

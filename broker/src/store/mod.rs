@@ -15,7 +15,7 @@ use std::{io, ops::Range};
 use bytes::Bytes;
 use tonic::Status;
 
-/// The version of the keys and records. `docs/operations.md` lists them.
+/// The version of the keys and records. `catalog` defines them.
 const FORMAT: u32 = 2;
 const FORMAT_KEY: &str = "format";
 pub(crate) const MIRRORED: &str = "state/";
