@@ -57,6 +57,9 @@ pub(crate) struct Peer {
     pub(crate) seniority: i64,
 }
 
+/// A stream's last sighting, and whether it has ended.
+type Unshared = (Option<Arc<Sighting>>, bool);
+
 pub(crate) struct Live {
     pub(crate) fleet: Fleet,
     pub(crate) census: Census,
@@ -64,8 +67,8 @@ pub(crate) struct Live {
     pub(crate) peers: BTreeMap<u64, Peer>,
     /// The fleet's targets take account of the store up to this revision.
     pub(crate) revision: u64,
-    /// What the other brokers have yet to be told, if there may be any: a stream's sighting, and whether it has ended.
-    pub(crate) unshared: Option<BTreeMap<SessionId, (Option<Arc<Sighting>>, bool)>>,
+    /// What the other brokers have yet to be told, if there may be any.
+    pub(crate) unshared: Option<BTreeMap<SessionId, Unshared>>,
     pub(crate) notes: Notes,
     pub(crate) problems: BTreeMap<Topic, Vec<String>>,
     outboxes: HashMap<SessionId, watch::Sender<Option<v1::Assignment>>>,

@@ -139,15 +139,10 @@ impl Census {
     }
 
     fn mark(&mut self, source: Source, environment: &str, is_settled: bool) {
-        match self.unsettled.get_mut(environment) {
-            Some(unsettled) if !is_settled => drop(unsettled.insert(source)),
-            None if !is_settled => drop(self.unsettled.insert(environment.to_owned(), [source].into())),
-            Some(unsettled) => {
-                if unsettled.remove(&source) && unsettled.is_empty() {
-                    self.unsettled.remove(environment);
-                }
-            }
-            None => {}
+        if !is_settled {
+            self.unsettled.entry(environment.to_owned()).or_default().insert(source);
+        } else if self.unsettled.get_mut(environment).is_some_and(|all| all.remove(&source) && all.is_empty()) {
+            self.unsettled.remove(environment);
         }
     }
 

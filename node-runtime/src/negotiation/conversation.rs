@@ -69,7 +69,7 @@ impl Conversation {
             };
             send(&outbox, Message::Offer(offer)).await?;
             let mut client = NegotiationClient::new(connection).max_decoding_message_size(MAX_MESSAGE_BYTES);
-            client.negotiate(ReceiverStream::new(outgoing)).await.map_err(|status| explain(&status))
+            client.negotiate(ReceiverStream::new(outgoing)).await.map_err(|status| url.explain_first(&status))
         };
         let incoming = timeout(KEEPALIVE_TIMEOUT * 2, open).await.map_err(|_| "it does not answer")??.into_inner();
         tracing::info!("connected to the broker at {url}");
