@@ -156,6 +156,7 @@ impl Reporter {
             phase: record.phase(),
             score: record.score(),
             mailbox: 0,
+            threshold: 0.0,
             last_error: last_error.cloned().unwrap_or_default(),
         }
     }

@@ -1,11 +1,12 @@
 //! All that the broker keeps, and every change to it.
 //!
 //! A change is planned from the `state`, and goes to the store in one transaction with its `audit` entries. If another
-//! broker was quicker, it is planned again. `library`, `trials`, `profiles`, `tokens` and `backup` plan the changes;
+//! broker was quicker, it is planned again. `library`, `trials`, `profiles`, `tokens`, `incidents` and `backup` plan the changes;
 //! `targets` says what follows for the nodes; `migration` reads the format before.
 
 pub(crate) mod audit;
 mod backup;
+pub(crate) mod incidents;
 pub(crate) mod library;
 pub(crate) mod migration;
 pub(crate) mod profiles;

@@ -13,7 +13,15 @@ use rcode_files::text::suggest;
 use rcode_proto::{check_name, v1};
 use tonic::Status;
 
-use super::{Change, audit::Journal, profiles::Pin, profiles::Reading, tokens::Secret, trials::Trial};
+use super::{
+    Change,
+    audit::Journal,
+    incidents::{Archive, Filed},
+    profiles::Pin,
+    profiles::Reading,
+    tokens::Secret,
+    trials::Trial,
+};
 use crate::{
     clock::Moment,
     policy::{
@@ -126,6 +134,9 @@ pub(crate) struct State {
     pub(super) taken: Table<Vec<u8>>,
     /// One row.
     pub(super) journal: Table<Journal>,
+    /// By id; and one row that counts them.
+    pub(crate) incidents: Table<Filed>,
+    pub(super) archive: Table<Archive>,
     pub(super) policies: Policies,
     pub(crate) environments: BTreeMap<String, Arc<Policy>>,
 }
@@ -149,6 +160,8 @@ impl Default for State {
             secrets: Table::new("secret"),
             taken: Table::new("taken"),
             journal: Table::new("journal"),
+            incidents: Table::new("incident"),
+            archive: Table::new("archive"),
             policies: Policies::new(),
             environments: BTreeMap::new(),
         }
@@ -177,6 +190,8 @@ impl State {
             touched.secrets |= self.secrets.apply(table, key, value, now);
             self.taken.apply(table, key, value, now);
             self.journal.apply(table, key, value, now);
+            self.incidents.apply(table, key, value, now);
+            self.archive.apply(table, key, value, now);
         }
         if has_policies {
             touched.targets = true;

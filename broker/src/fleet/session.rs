@@ -144,7 +144,7 @@ impl Session {
             }
             Message::Ack(ack) => self.answered(ack.number, None, now, outputs),
             Message::Nack(nack) => self.answered(nack.number, Some(nack), now, outputs),
-            Message::Offer(_) | Message::Pong(_) | Message::Leave(_) => false,
+            Message::Offer(_) | Message::Pong(_) | Message::Leave(_) | Message::History(_) => false,
         }
     }
 

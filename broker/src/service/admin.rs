@@ -229,6 +229,15 @@ impl Admin for Service {
             .await
     }
 
+    async fn list_incidents(&self, request: Request<v1::ListIncidentsRequest>) -> Reply<v1::ListIncidentsResponse> {
+        self.serve(
+            ("a listing of incidents", READ, ""),
+            request,
+            |request, _| async move { self.incidents(&request).await },
+        )
+        .await
+    }
+
     async fn issue_token(&self, request: Request<v1::IssueTokenRequest>) -> Reply<v1::IssueTokenResponse> {
         self.serve(("a new token", ADMIN, ""), request, |request, caller| async move {
             named(&request.name).and(duration(request.grace_ms, "grace"))?;

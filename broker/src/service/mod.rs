@@ -17,7 +17,7 @@ use tonic::{Response, Status};
 
 use crate::{hub::Hub, pilot::Pilot, policy::watch::Freshness};
 
-/// Calls that may wait for a profile at once.
+/// Calls that may wait at once, for a profile or an incident.
 const MAX_WAITS: usize = 1000;
 const MAX_PAGE: usize = 1000;
 /// Leaves room below the 4 MiB that clients take by default.
@@ -34,6 +34,8 @@ pub(crate) struct Service {
     waits: Semaphore,
     /// A backup is whole in memory, so there is one at a time.
     backups: Arc<Semaphore>,
+    /// Held to file a node's incidents, so that a whole fleet's wait here, and not in front of a switch.
+    filing: Arc<Semaphore>,
     /// When the nodes that an import has let in will all have told their versions.
     regathered: Mutex<Instant>,
 }
@@ -48,6 +50,7 @@ impl Service {
             data,
             waits,
             backups,
+            filing: Semaphore::new(1).into(),
             regathered: Instant::now().into(),
         }
     }

@@ -1,14 +1,16 @@
-//! Status, and waiting for the fleet to follow a switch.
+//! Status and incidents, and waiting for either to change.
 
 use std::time::Duration;
 
 use prost::Message;
 use rcode_proto::v1;
+use tokio::sync::SemaphorePermit;
 use tonic::Status;
 
-use super::{MAX_WAITS, PAGE_BYTES, Service};
+use super::{MAX_WAITS, PAGE_BYTES, Service, page_size};
 
 const LONGEST_WAIT: Duration = Duration::from_secs(3600);
+const FOLLOW_WAIT: Duration = Duration::from_secs(10);
 /// Status is wanted most when the store is in trouble, so it waits only this long for other brokers' last changes.
 const CATCH_UP: Duration = Duration::from_secs(1);
 
@@ -55,10 +57,30 @@ impl Service {
         Ok(status)
     }
 
+    pub(super) async fn incidents(
+        &self,
+        request: &v1::ListIncidentsRequest,
+    ) -> Result<v1::ListIncidentsResponse, Status> {
+        let deadline = tokio::time::Instant::now() + FOLLOW_WAIT;
+        let _waiting = request.after.map(|_| self.begin_wait()).transpose()?;
+        loop {
+            let changed = self.hub.changed.notified();
+            let page = self.hub.state.read().list_incidents(request, page_size(request.page_size), PAGE_BYTES)?;
+            if request.after != Some(page.position) || tokio::time::timeout_at(deadline, changed).await.is_err() {
+                return Ok(page);
+            }
+            self.hub.health.borrow().check()?;
+        }
+    }
+
+    fn begin_wait(&self) -> Result<SemaphorePermit<'_>, Status> {
+        let busy = |_| Status::resource_exhausted(format!("{MAX_WAITS} calls are waiting already; try again"));
+        self.waits.try_acquire().map_err(busy)
+    }
+
     pub(super) async fn wait(&self, request: &v1::AwaitProfileRequest) -> Result<Vec<v1::FleetNode>, Status> {
         let (v1::AwaitProfileRequest { environment, profile, timeout_ms }, hub) = (request, &self.hub);
-        let busy = |_| Status::resource_exhausted(format!("{MAX_WAITS} calls are waiting already; try again"));
-        let _waiting = self.waits.try_acquire().map_err(busy)?;
+        let _waiting = self.begin_wait()?;
         let deadline = tokio::time::Instant::now() + Duration::from_millis(*timeout_ms).min(LONGEST_WAIT);
         let revision = hub.with_catalog(|catalog| catalog.catch_up(true).map(|()| catalog.revision())).await?;
         loop {

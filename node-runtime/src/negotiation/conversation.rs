@@ -88,7 +88,7 @@ impl Conversation {
                             (self.queued, self.pending) = (Some(assignment), None);
                         }
                         Some(broker_message::Message::Ping(ping)) => send(&self.outbox, Message::Pong(ping)).await?,
-                        None => {}
+                        Some(broker_message::Message::Receipt(_)) | None => {}
                     }
                     None
                 }
