@@ -8,6 +8,10 @@ fn main() -> Result<(), Box<dyn std::error::Error>> {
     // It imports all the others.
     compiler.include_source_info(true).include_imports(true).open_file("rcode/v1/broker.proto")?;
     fs::write(Path::new(&env::var("OUT_DIR")?).join("descriptors.bin"), compiler.encode_file_descriptor_set())?;
-    tonic_prost_build::configure().bytes(".").compile_fds(compiler.file_descriptor_set())?;
+    tonic_prost_build::configure()
+        .bytes(".")
+        .type_attribute(".", "#[derive(serde::Serialize)]")
+        .field_attribute("AppletRef.digest", "#[serde(with = \"hex\")]")
+        .compile_fds(compiler.file_descriptor_set())?;
     Ok(())
 }

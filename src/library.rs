@@ -70,10 +70,13 @@ impl Admin {
         .await
     }
 
-    pub(crate) async fn publish(&mut self, applet: &Applet, why: &str) -> anyhow::Result<v1::AppletRef> {
+    /// Returns a line that says what came of it.
+    pub(crate) async fn publish(&mut self, applet: &Applet, why: &str) -> anyhow::Result<String> {
         let request = v1::PublishRequest { file: applet.file().clone(), why: why.to_owned() };
-        self.call(async |client| client.publish(request).await).await?;
-        Ok(applet.reference())
+        Ok(match self.call(async |client| client.publish(request).await).await?.was_there {
+            true => format!("{} was published before, so nothing changes", applet.reference()),
+            false => format!("published {}", applet.reference()),
+        })
     }
 
     /// Has `attempt` use the next version of `name`, and the one after if another publisher takes that first.

@@ -7,15 +7,57 @@ use std::{
         atomic::{AtomicU64, Ordering},
         mpsc::{self, SyncSender},
     },
-    time::Duration,
+    time::{Duration, SystemTime},
 };
 
+use rcode_files::text::printable;
+use serde_json::{Value, json};
 use tracing::Level;
-use tracing_subscriber::{filter::Targets, layer::SubscriberExt, util::SubscriberInitExt};
+use tracing_subscriber::{Layer, filter::Targets, layer::SubscriberExt, util::SubscriberInitExt};
 
 /// Lines that may wait to be written. More are dropped, and counted.
 const QUEUED: usize = 8192;
 const LONGEST_LINE: usize = 8 << 10;
+
+#[derive(clap::Args)]
+pub(crate) struct LogArgs {
+    /// How to write the log on standard error. RUST_LOG filters it, as in `warn` or `rcode_broker=debug`
+    #[arg(long, env = "RCODE_LOG_FORMAT", value_name = "FORMAT", default_value = "text")]
+    log_format: Format,
+}
+
+#[derive(Clone, Copy, PartialEq, clap::ValueEnum)]
+enum Format {
+    Text,
+    /// One object to a line
+    Json,
+}
+
+impl Format {
+    /// An event as the subscriber wrote it, cut short and made safe to show.
+    fn line(self, event: &[u8]) -> String {
+        let tidy = |text: &str| printable(&text[..text.floor_char_boundary(LONGEST_LINE)]).into_owned();
+        if self == Self::Text {
+            return tidy(String::from_utf8_lossy(event).trim_end()) + "\n";
+        }
+        let mut object: serde_json::Map<_, _> = serde_json::from_slice(event).unwrap_or_default();
+        object.values_mut().for_each(|value| *value = value.as_str().map_or(value.clone(), |text| tidy(text).into()));
+        format!("{}\n", Value::Object(object))
+    }
+
+    fn dropped(self, count: u64) -> String {
+        let text = format!("{count} log lines were dropped: standard error is not read quickly enough");
+        if self == Self::Text { format!("({text})\n") } else { json_line("WARN", "rcode", &text, None) }
+    }
+}
+
+/// For what does not pass through the subscriber.
+fn json_line(level: &str, target: &str, message: &str, task: Option<u32>) -> String {
+    let timestamp = humantime::format_rfc3339_micros(SystemTime::now().max(SystemTime::UNIX_EPOCH)).to_string();
+    let mut line = json!({"timestamp": timestamp, "level": level, "message": message, "target": target});
+    task.into_iter().for_each(|task| line["task"] = task.into());
+    format!("{line}\n")
+}
 
 enum Entry {
     Line(String),
@@ -24,6 +66,7 @@ enum Entry {
 
 #[derive(Clone)]
 struct Queue {
+    format: Format,
     entries: SyncSender<Entry>,
     dropped: Arc<AtomicU64>,
 }
@@ -31,8 +74,7 @@ struct Queue {
 impl Write for Queue {
     /// The subscriber writes each event in one call.
     fn write(&mut self, event: &[u8]) -> io::Result<usize> {
-        let text = String::from_utf8_lossy(&event[..event.len().min(LONGEST_LINE)]);
-        if self.entries.try_send(Entry::Line(format!("{}\n", rcode_files::text::printable(text.trim_end())))).is_err() {
+        if self.entries.try_send(Entry::Line(self.format.line(event))).is_err() {
             self.dropped.fetch_add(1, Ordering::Relaxed);
         }
         Ok(event.len())
@@ -46,11 +88,12 @@ impl Write for Queue {
 /// When it is dropped, the last lines get a moment to be written.
 pub(crate) struct Log(Queue);
 
-impl Log {
+impl LogArgs {
     /// Logs rcode's own events from the level `info`, or what `RUST_LOG` asks for.
-    pub(crate) fn start() -> io::Result<Self> {
+    pub(crate) fn start(&self) -> io::Result<Log> {
+        let format = self.log_format;
         let (entries, waiting) = mpsc::sync_channel(QUEUED);
-        let queue = Queue { entries, dropped: Arc::default() };
+        let queue = Queue { format, entries, dropped: Arc::default() };
         let dropped = Arc::clone(&queue.dropped);
         std::thread::Builder::new().name("log".into()).spawn(move || {
             for entry in waiting {
@@ -60,21 +103,28 @@ impl Log {
                 };
                 let _ = match dropped.swap(0, Ordering::Relaxed) {
                     0 => io::stderr().write_all(line.as_bytes()),
-                    count => writeln!(
-                        io::stderr(),
-                        "{line}({count} log lines were dropped: standard error is not read quickly enough)"
-                    ),
+                    count => io::stderr().write_all((line + &format.dropped(count)).as_bytes()),
                 };
             }
         })?;
         let asked =
-            std::env::var("RUST_LOG").ok().filter(|filter| !filter.is_empty()).and_then(|filter| filter.parse().ok());
+            std::env::var("RUST_LOG").ok().filter(|filter| !filter.is_empty()).map(|filter| filter.parse::<Targets>());
         let writer = queue.clone();
-        tracing_subscriber::registry()
-            .with(asked.unwrap_or_else(|| Targets::new().with_target("rcode", Level::INFO)))
-            .with(tracing_subscriber::fmt::layer().with_target(false).with_writer(move || writer.clone()))
-            .init();
-        Ok(Self(queue))
+        let layer = tracing_subscriber::fmt::layer().with_writer(move || writer.clone());
+        let layer = match format {
+            Format::Text => layer.with_target(false).boxed(),
+            Format::Json => {
+                rcode_node::format_output(|task, line| json_line("INFO", "task", line, Some(task)));
+                layer.json().flatten_event(true).boxed()
+            }
+        };
+        let filter = asked.as_ref().and_then(|asked| asked.as_ref().ok()).cloned();
+        let filter = filter.unwrap_or_else(|| Targets::new().with_target("rcode", Level::INFO));
+        tracing_subscriber::registry().with(filter).with(layer).init();
+        if let Some(Err(why)) = asked {
+            tracing::warn!("RUST_LOG is ignored ({why}); write it as in `warn` or `rcode_node=debug,info`");
+        }
+        Ok(Log(queue))
     }
 }
 

@@ -44,6 +44,7 @@ pub(crate) fn content_of(path: &Path, name: Option<String>) -> anyhow::Result<Ap
 
 /// The applet at `path`, if it already has a version, and no other `name` or `version` is asked for.
 pub(crate) fn versioned(path: &Path, name: Option<&str>, version: Option<u32>) -> anyhow::Result<Option<Applet>> {
+    path.metadata().map_err(|error| rcode_files::FileError::io(path, "read", &error))?;
     // A pipe can be read only once.
     let Some(crate::script::Input::Applet(applet)) =
         path.is_file().then(|| crate::script::Input::read(path)).transpose()?

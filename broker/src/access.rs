@@ -2,6 +2,7 @@
 
 use std::{
     collections::HashMap,
+    net::SocketAddr,
     sync::{Arc, Mutex},
     time::{Duration, Instant},
 };
@@ -47,8 +48,10 @@ impl Pace {
 /// Whose token a call has. The [`Gate`] puts it among the request's extensions.
 #[derive(Debug, Clone)]
 pub(crate) struct Caller {
+    pub(crate) name: String,
+    /// That name, and where it calls from.
     pub(crate) who: String,
-    role: Role,
+    pub(crate) role: Role,
     /// The hash of its secret.
     pub(crate) secret: String,
 }
@@ -63,15 +66,13 @@ impl Caller {
         if self.role == Role::Admin || needed.contains(&self.role) {
             return Ok(());
         }
-        Err(self.refusal(needed.iter().copied().find(|role| *role != Role::Sensor).unwrap_or(Role::Admin)))
-    }
-
-    fn refusal(&self, needed: Role) -> Status {
         let article = if self.role == Role::Node { "the" } else { "a" };
-        let (had, needed) = (self.role.name(), needed.name());
-        Status::permission_denied(format!(
-            "that is {article} {had} token, and this call takes {needed}.token from the broker's data folder"
-        ))
+        let roles: Vec<_> = needed.iter().chain([&Role::Admin]).map(|role| role.name()).collect();
+        Err(Status::permission_denied(format!(
+            "that is {article} {} token, and this call takes one with the role {}, such as admin.token in the broker's data folder",
+            self.role.name(),
+            roles.join(" or ")
+        )))
     }
 
     pub(crate) fn act(&self, why: &str) -> Result<Act, Status> {
@@ -108,17 +109,19 @@ impl Gate {
         Self { hub, roles, rate, paces: Arc::default() }
     }
 
+    /// Puts a refusal in the audit log.
+    pub(crate) fn admit(&self, authorization: Option<&str>, from: Option<SocketAddr>) -> Result<Caller, Status> {
+        let from = from.map(|address| format!(" from {}", address.ip())).unwrap_or_default();
+        let mut who = format!("a stranger{from}");
+        self.identify(authorization, &from, &mut who).inspect_err(|status| self.hub.refused(&who, "a call", "", status))
+    }
+
     /// Names the caller in `who` as far as it gets.
-    fn admit(&self, request: &Request<()>, who: &mut String) -> Result<Caller, Status> {
-        let from = request.remote_addr().map(|address| format!(" from {}", address.ip())).unwrap_or_default();
-        *who = format!("a stranger{from}");
-        let header = request.metadata().get("authorization").and_then(|value| value.to_str().ok());
-        let bearer =
-            header.and_then(|header| header.split_once(' ')).filter(|(it, _)| it.eq_ignore_ascii_case("bearer"));
-        let (_, secret) = bearer
+    fn identify(&self, authorization: Option<&str>, from: &str, who: &mut String) -> Result<Caller, Status> {
+        let secret = rcode_web::http::bearer(authorization)
             .ok_or_else(|| Status::unauthenticated("this call needs a token, as `authorization: Bearer TOKEN`"))?;
         // Looking up a hash tells nothing of a secret by how long it takes.
-        let (secret, state) = (tokens::hash(secret.trim()), self.hub.state.read());
+        let (secret, state) = (tokens::hash(secret), self.hub.state.read());
         let known = state.secrets.get(&secret).and_then(|known| Some((known, Role::parse(&known.token.role)?)));
         let (known, role) = known.ok_or_else(|| {
             Status::unauthenticated(
@@ -132,10 +135,8 @@ impl Gate {
                 "that secret of token {name} was rotated or revoked; get the new one"
             )));
         }
-        let caller = Caller { who: who.clone(), role, secret };
-        caller
-            .require(self.roles)
-            .map_err(|_| caller.refusal(if role == Role::Node { Role::Admin } else { Role::Node }))?;
+        let caller = Caller { name: name.clone(), who: who.clone(), role, secret };
+        caller.require(self.roles)?;
         let Some(rate) = self.rate else { return Ok(caller) };
         let (mut paces, now) = (lock(&self.paces), Instant::now());
         paces.retain(|_, pace| pace.paid > now);
@@ -149,9 +150,8 @@ impl Gate {
 
 impl Interceptor for Gate {
     fn call(&mut self, mut request: Request<()>) -> Result<Request<()>, Status> {
-        let mut who = String::new();
-        let caller =
-            self.admit(&request, &mut who).inspect_err(|status| self.hub.refused(&who, "a call", "", status))?;
+        let authorization = request.metadata().get("authorization").and_then(|value| value.to_str().ok());
+        let caller = self.admit(authorization, request.remote_addr())?;
         request.extensions_mut().insert(caller);
         Ok(request)
     }

@@ -55,6 +55,9 @@ pub(crate) struct Peer {
     pub(crate) revision: u64,
     /// The lowest of all decides.
     pub(crate) seniority: i64,
+    /// Its data folder, and whose signatures it asks for.
+    pub(crate) home: String,
+    pub(crate) trust: String,
 }
 
 /// A stream's last sighting, and whether it has ended.
@@ -67,6 +70,8 @@ pub(crate) struct Live {
     pub(crate) peers: BTreeMap<u64, Peer>,
     /// The fleet's targets take account of the store up to this revision.
     pub(crate) revision: u64,
+    /// Whose signatures this broker asks for, in words.
+    pub(crate) trust: String,
     /// What the other brokers have yet to be told, if there may be any.
     pub(crate) unshared: Option<BTreeMap<SessionId, Unshared>>,
     pub(crate) notes: Notes,
@@ -75,6 +80,26 @@ pub(crate) struct Live {
 }
 
 impl Live {
+    /// What is wrong here, and between this broker and the others.
+    pub(crate) fn all_problems(&self) -> Vec<String> {
+        let mut problems: Vec<_> = self.problems.values().flatten().cloned().collect();
+        for (own, other) in self.peers.get(&0).into_iter().flat_map(|own| self.peers.values().map(move |it| (own, it)))
+        {
+            let (name, trust) = (&other.name, &other.trust);
+            if *trust != own.trust {
+                problems.push(format!(
+                    "broker {name} asks for {trust}, and {} for {}; give all the same",
+                    own.name, own.trust
+                ));
+            }
+            if other.home == own.home && *name != own.name {
+                problems
+                    .push(format!("the data folders of {name} and {} are copies; delete broker.id in one", own.name));
+            }
+        }
+        problems
+    }
+
     /// Whether this broker is the one that decides on profiles and trials.
     pub(crate) fn decides(&self) -> bool {
         self.peers.iter().min_by_key(|(_, peer)| peer.seniority).is_some_and(|(process, _)| *process == 0)
@@ -107,12 +132,14 @@ pub(crate) fn lock<T>(mutex: &Mutex<T>) -> MutexGuard<'_, T> {
 impl Hub {
     /// `has_news` is the store's. If that `is_shared`, the hub waits to be told of its peers.
     pub(crate) fn new(name: Arc<str>, catalog: Catalog, has_news: Arc<Notify>, is_shared: bool) -> Self {
-        let alone = (0, Peer { name: Arc::clone(&name), revision: 0, seniority: 0 });
+        let alone =
+            (0, Peer { name: Arc::clone(&name), revision: 0, seniority: 0, home: String::new(), trust: String::new() });
         let live = Live {
             fleet: Fleet::default(),
             census: Census::default(),
             peers: Some(alone).filter(|_| !is_shared).into_iter().collect(),
             revision: 0,
+            trust: catalog.trust(),
             unshared: is_shared.then(BTreeMap::new),
             notes: Notes::default(),
             problems: BTreeMap::new(),
@@ -169,6 +196,7 @@ impl Hub {
         let job = tokio::task::spawn_blocking(move || {
             let mut catalog = lock(&hub.catalog);
             catalog.set_trust(trust, &hub.act("it was told to reload")).into_iter().for_each(|entry| hub.note(entry));
+            hub.live().trust = catalog.trust();
             hub.follow(&mut catalog);
         });
         let _ = job.await;

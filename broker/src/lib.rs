@@ -9,7 +9,8 @@
 //!
 //! The shells around them:
 //! - `hub` holds all that. `pilot` acts on readings and trials, and `sharing` joins other brokers through etcd.
-//! - `service` is the gRPC methods, behind `access` and `listener`. `server` starts and stops it all, as `options` say.
+//! - `service` is the gRPC methods, and `monitor` the page and the metrics, both behind `access`.
+//! - `server` starts and stops it all, as `options` say.
 #![forbid(unsafe_code)]
 
 mod access;
@@ -18,7 +19,7 @@ mod census;
 mod clock;
 mod fleet;
 mod hub;
-mod listener;
+mod monitor;
 mod notes;
 mod options;
 mod pilot;

@@ -18,6 +18,8 @@ pub(crate) const ID: &str = "broker.id";
 pub struct Options {
     /// The address for gRPC. Port 0 takes a free one.
     pub listen: SocketAddr,
+    /// The address for the monitor and the metrics, if they are to be served.
+    pub http: Option<SocketAddr>,
     /// The folder for the tokens, and for the store unless that is in etcd.
     pub data: PathBuf,
     /// The folder of policies.
@@ -45,6 +47,7 @@ impl Options {
     pub fn new(listen: SocketAddr, data: PathBuf, policies: PathBuf, trusted: Vec<PublicKey>) -> Self {
         Self {
             listen,
+            http: None,
             data,
             policies,
             trusted,

@@ -15,6 +15,7 @@ use rcode_proto::{
     tls::ServerTls,
     v1::{admin_server, negotiation_server},
 };
+use rcode_web::{http, listener};
 use tokio::{
     net::TcpListener,
     sync::{Notify, watch},
@@ -31,7 +32,7 @@ use crate::{
     access::Gate,
     catalog::{Act, Catalog, migration, tokens::Role},
     hub::{Health, Hub, Topic},
-    listener,
+    monitor::Monitor,
     options::{ID, STORE},
     policy::{folder, watch::Watcher},
     service::Service,
@@ -64,6 +65,7 @@ type Tls = (ServerTls, watch::Sender<Arc<ServerConfig>>);
 pub struct Broker {
     listener: TcpListener,
     address: SocketAddr,
+    http: Option<(TcpListener, SocketAddr)>,
     reloader: Reloader,
     rate: u32,
     data: PathBuf,
@@ -85,9 +87,10 @@ impl Broker {
     /// within a tokio runtime; for etcd, one with several threads.
     pub fn start(options: Options) -> Result<Self, StartError> {
         let Options { listen, data, policies, threshold, rate, .. } = options.clone();
-        if !listen.ip().is_loopback() && !options.insecure && options.tls.is_none() {
+        let exposed = [listen].into_iter().chain(options.http).find(|address| !address.ip().is_loopback());
+        if let Some(address) = exposed.filter(|_| !options.insecure && options.tls.is_none()) {
             return Err(StartError(format!(
-                "on {listen}, tokens would cross the network unencrypted; pass --tls-cert and --tls-key, or --insecure"
+                "on {address}, tokens would cross the network unencrypted; pass --tls-cert and --tls-key, or --insecure"
             )));
         }
         let trust = Trust::new(options.trusted.clone(), threshold).map_err(StartError)?;
@@ -100,9 +103,13 @@ impl Broker {
             let fresh = folder::review(&policies, &scan, &BTreeSet::new(), (&Default::default(), &Default::default()));
             fresh.problems.into_iter().next().map_or(Ok(()), |problem| Err(StartError(problem)))?;
         }
-        let (listener, address) = listener::bind(listen).map_err(|error| {
-            StartError(format!("cannot listen on {listen}: {}; choose another --listen", rcode_files::describe(&error)))
-        })?;
+        let bind = |address, flag| {
+            let failed =
+                |error| format!("cannot listen on {address}: {}; choose another {flag}", rcode_files::describe(&error));
+            listener::bind(address).map_err(failed).map_err(StartError)
+        };
+        let (listener, address) = bind(listen, "--listen")?;
+        let http = options.http.map(|address| bind(address, "--http")).transpose()?;
         let name: Arc<str> = options.name.clone().unwrap_or_else(|| default_name(address)).into();
         let (has_news, act) =
             (Arc::new(Notify::new()), |why: &str| Act { who: format!("broker {name}"), why: why.to_owned() });
@@ -121,12 +128,27 @@ impl Broker {
             let folder = policies.display();
             tracing::warn!("{folder} has no policy yet; no node gets an applet until a *.toml is saved there");
         }
-        Ok(Self { reloader: Reloader { hub, threshold, tls }, listener, address, rate, data, policies, watcher, peers })
+        Ok(Self {
+            reloader: Reloader { hub, threshold, tls },
+            listener,
+            address,
+            http,
+            rate,
+            data,
+            policies,
+            watcher,
+            peers,
+        })
     }
 
     /// The address that it listens on.
     pub fn address(&self) -> SocketAddr {
         self.address
+    }
+
+    /// The address of its monitor.
+    pub fn http_address(&self) -> Option<SocketAddr> {
+        self.http.as_ref().map(|(_, address)| *address)
     }
 
     /// What reloads it while it serves.
@@ -145,7 +167,10 @@ impl Broker {
             match tls {
                 Some((_, config)) => {
                     router
-                        .serve_with_incoming_shutdown(listener::secure(self.listener, config.subscribe()), stopping)
+                        .serve_with_incoming_shutdown(
+                            listener::secure(self.listener, config.subscribe(), b"h2"),
+                            stopping,
+                        )
                         .await
                 }
                 None => router.serve_with_incoming_shutdown(listener::plain(self.listener), stopping).await,
@@ -161,6 +186,13 @@ impl Broker {
                 peers.run(hub).await;
             }
         };
+        let monitor = async {
+            if let Some((listener, _)) = self.http {
+                let monitor = Monitor::new(Arc::clone(hub), Arc::clone(&service), self.rate);
+                let tls = tls.as_ref().map(|(_, config)| config.subscribe());
+                tokio::join!(http::serve(listener, tls, monitor.routes()), monitor.sample());
+            }
+        };
         let chores = async {
             let policies = follow_policies(hub, &self.policies, self.watcher);
             let health = report_health(hub, reporter);
@@ -171,6 +203,7 @@ impl Broker {
                 service.pilot.run(),
                 policies,
                 health,
+                monitor,
                 peers
             )
         };
@@ -207,7 +240,17 @@ impl Reloader {
 type Opened = (Box<dyn Store>, String, Option<Peers>);
 
 fn open_store(options: &Options, has_news: &Arc<Notify>) -> Result<Opened, StartError> {
+    let [has_store, has_id] = [STORE, ID].map(|name| options.data.join(name).exists());
+    if options.etcd.is_none() && has_id {
+        let problem = format!("it has been used with etcd; pass --etcd, or to go on without, delete its {ID}");
+        return Err(FileError::new(&options.data, problem).into());
+    }
     if let Some(etcd) = &options.etcd {
+        if has_store && !has_id {
+            tracing::warn!(
+                "the embedded store is not used with --etcd; `rcode export` and `rcode import` bring it over"
+            );
+        }
         let (store, home, peers) = sharing::open(options, etcd, Arc::clone(has_news)).map_err(StartError)?;
         return Ok((store, home, Some(peers)));
     }

@@ -4,7 +4,8 @@
     client.py feed ENV NAME VALUE...
     client.py switch ENV PROFILE
 
-It takes RCODE_BROKER and RCODE_TOKEN_FILE as `rcode` does. docs/grpc.md says how to generate its imports.
+It takes RCODE_BROKER (its first URL), RCODE_TOKEN_FILE and RCODE_TLS_CA, _CERT and _KEY as `rcode` does.
+docs/grpc.md says how to generate its imports.
 """
 
 import os
@@ -17,17 +18,23 @@ from rcode.v1 import broker_pb2, broker_pb2_grpc
 TIMEOUT_S = 30
 
 
+def read(variable: str) -> bytes | None:
+    """The content of the file that an environment variable names."""
+    return Path(os.environ[variable]).read_bytes() if variable in os.environ else None
+
+
 def connect(url: str) -> grpc.Channel:
-    scheme, _, address = url.rstrip("/").partition("://")
+    scheme, _, address = url.strip().rstrip("/").partition("://")
     if scheme == "http":
         return grpc.insecure_channel(address)
-    ca = os.environ.get("RCODE_TLS_CA")
-    return grpc.secure_channel(address, grpc.ssl_channel_credentials(Path(ca).read_bytes() if ca else None))
+    credentials = grpc.ssl_channel_credentials(read("RCODE_TLS_CA"), read("RCODE_TLS_KEY"), read("RCODE_TLS_CERT"))
+    return grpc.secure_channel(address, credentials)
 
 
 def main(arguments: list[str]) -> None:
-    admin = broker_pb2_grpc.AdminStub(connect(os.environ.get("RCODE_BROKER", "http://127.0.0.1:7400")))
-    token = [("authorization", "Bearer " + Path(os.environ["RCODE_TOKEN_FILE"]).read_text().strip())]
+    secret = read("RCODE_TOKEN_FILE") or sys.exit(__doc__)
+    token = [("authorization", "Bearer " + secret.decode("utf-8-sig").strip())]
+    admin = broker_pb2_grpc.AdminStub(connect(os.environ.get("RCODE_BROKER", "http://127.0.0.1:7400").split(",")[0]))
     match arguments:
         case ["feed", environment, name, *values]:
             for value in values:
@@ -50,3 +57,5 @@ if __name__ == "__main__":
         main(sys.argv[1:])
     except grpc.RpcError as error:
         sys.exit(f"{error.code().name}: {error.details()}")
+    except (OSError, ValueError) as error:
+        sys.exit(str(error))

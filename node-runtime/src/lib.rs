@@ -49,5 +49,5 @@ mod workshop;
 pub use config::ClusterFile;
 pub use control::{call, query_status};
 pub use node::{Node, NodeError, Options};
-pub use supervision::serve_as_keeper;
+pub use supervision::{format_output, serve_as_keeper};
 pub use toolset::Ending;

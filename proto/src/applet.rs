@@ -36,7 +36,7 @@ pub enum AppletError {
     #[error("it is damaged: {0}")]
     Damaged(String),
     /// It has no signature.
-    #[error("it is not signed; `rcode publish --key` signs it")]
+    #[error("it is not signed; `rcode sign` or `--key` signs it")]
     Unsigned,
     /// None of its signers, given here, is trusted.
     #[error("it is signed by key {0}, which is not trusted")]

@@ -70,13 +70,11 @@ impl ServerTls {
             None => WebPkiClientVerifier::no_client_auth(),
         };
         let own = rustls::sign::SingleCertAndKey::from(identity(&self.cert, &self.key)?);
-        let mut config = ServerConfig::builder_with_provider(provider)
+        Ok(ServerConfig::builder_with_provider(provider)
             .with_safe_default_protocol_versions()
             .map_err(|error| error.to_string())?
             .with_client_cert_verifier(clients)
-            .with_cert_resolver(Arc::new(own));
-        config.alpn_protocols = vec![b"h2".to_vec()];
-        Ok(config)
+            .with_cert_resolver(Arc::new(own)))
     }
 }
 

@@ -1,6 +1,6 @@
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 
-use anyhow::Context;
+use anyhow::{Context, bail};
 use rcode_proto::{Applet, v1};
 use serde_json::json;
 
@@ -11,6 +11,9 @@ use crate::{
     signing::{self, Signer},
     terminal::{date, filled, say, say_json, table},
 };
+
+/// How many versions are looked through for an earlier one.
+const PAST: usize = 100;
 
 #[derive(clap::Subcommand)]
 pub(crate) enum Command {
@@ -32,7 +35,7 @@ pub(crate) enum Command {
     #[command(after_help = "Examples:\n  rcode applet diff restart@2 restart@3\n  \
                             rcode applet diff restart applets/restart.ariel\n  rcode applet diff restart")]
     Diff {
-        /// NAME, NAME@VERSION or a file. Alone, it is compared with what a rollback would go back to
+        /// NAME, NAME@VERSION or a file. Alone, a version is compared with the one before, and a file with the current one
         old: String,
         /// The same
         new: Option<String>,
@@ -47,7 +50,7 @@ pub(crate) enum Command {
 #[command(after_help = "Examples:\n  rcode applet rollback restart --key release.key\n  \
                         rcode applet rollback restart@3 --key release.key")]
 pub(crate) struct Rollback {
-    /// NAME@VERSION; or NAME, for the last one before the current that differs from it and did not fail a trial
+    /// NAME@VERSION; or NAME, for the one from before the current content was first published
     applet: String,
     /// A private key to sign with. Repeat it for a threshold
     #[arg(long, required = true)]
@@ -75,10 +78,16 @@ impl Command {
                 let [first, second] = [library::find(&old, &broker).await?.0, library::find(&new, &broker).await?.0];
                 diff([(&first, &old), (&second, &new)])
             }
+            Self::Diff { old, new: None, broker } if Path::new(&old).is_file() => {
+                let name = Path::new(&old).file_stem().unwrap_or_default().to_string_lossy();
+                let (current, _) = broker.connect().await?.applet(&name, None).await?;
+                diff([(&current, &name), (&library::find(&old, &broker).await?.0, &old)])
+            }
             Self::Diff { old, new: None, broker } => {
                 let (mut broker, (name, version)) = (broker.connect().await?, library::parse_entry(&old)?);
                 let (applet, _) = broker.applet(name, version).await?;
-                diff([(&predecessor(&mut broker, &applet).await?, &old), (&applet, &old)])
+                let earlier = past(&mut broker, &applet).await?.into_iter().find(|it| !is_alike(it, &applet));
+                diff([(&earlier.with_context(|| nothing_before(&applet))?, &old), (&applet, &old)])
             }
             Self::Rollback(args) => args.run().await,
         }
@@ -91,7 +100,17 @@ impl Rollback {
         let mut broker = self.broker.connect().await?;
         let (mut earlier, _) = broker.applet(name, version).await?;
         if version.is_none() {
-            earlier = predecessor(&mut broker, &earlier).await?;
+            if let Some(open) = broker.trials(name).await?.into_iter().find(|trial| trial.outcome.is_none()) {
+                let candidate = open.candidate.unwrap_or_default();
+                bail!(
+                    "{candidate} is on trial; `rcode trial withdraw {name}` takes it back, or name a version to go back to"
+                );
+            }
+            // From where its content first came, so that a second rollback goes further back, and not to and fro.
+            let past = past(&mut broker, &earlier).await?;
+            let first = past.iter().rposition(|it| is_alike(it, &earlier)).map_or(0, |index| index + 1);
+            earlier =
+                past.get(first).cloned().with_context(|| nothing_before(past[..first].last().unwrap_or(&earlier)))?;
         }
         signer.vet(&earlier, &self.trust)?;
         let origin = earlier.reference();
@@ -103,27 +122,34 @@ impl Rollback {
             let applet = signer.sign(earlier.content(), version)?;
             match &self.output {
                 Some(path) => signing::write(path, &applet),
-                None => Ok(format!("published {}, which is {origin} again", broker.publish(&applet, &why).await?)),
+                None => Ok(format!("{}, which is {origin} again", broker.publish(&applet, &why).await?)),
             }
         };
         say(&broker.with_next_version(name, sign).await?)
     }
 }
 
-/// The highest version below `applet` that has another script or r-code, and that was ever released to all.
-async fn predecessor(broker: &mut Admin, applet: &Applet) -> anyhow::Result<Applet> {
+/// The last versions below `applet` that were released to all, highest first.
+async fn past(broker: &mut Admin, applet: &Applet) -> anyhow::Result<Vec<Applet>> {
     let v1::AppletContent { name, version, .. } = applet.content();
-    let tried: Vec<_> = broker.trials(name).await?.into_iter().filter_map(|trial| trial.candidate).collect();
-    let released = broker.applets(name).await?.into_iter().rev().filter(|info| info.state != "untrusted");
-    for earlier in released.filter_map(|info| info.applet).filter(|it| it.version < *version && !tried.contains(it)) {
-        let (earlier, _) = broker.applet(name, Some(earlier.version)).await?;
-        if (v1::AppletContent { version: *version, ..earlier.content().clone() }) != *applet.content() {
-            return Ok(earlier);
-        }
+    let released =
+        broker.applets(name).await?.into_iter().rev().filter(|info| ["current", "earlier"].contains(&&*info.state));
+    let mut past = Vec::new();
+    for earlier in released.filter_map(|info| info.applet).filter(|it| it.version < *version).take(PAST) {
+        past.push(broker.applet(name, Some(earlier.version)).await?.0);
     }
-    None.with_context(|| {
-        format!("no trusted version before {name}@{version} differs from it; `rcode applet list` shows them")
-    })
+    Ok(past)
+}
+
+fn is_alike(a: &Applet, b: &Applet) -> bool {
+    (&a.content().source, &a.content().rcode) == (&b.content().source, &b.content().rcode)
+}
+
+fn nothing_before(applet: &Applet) -> String {
+    format!(
+        "no trusted version before {} differs from it; name one of those that `rcode applet list` shows",
+        applet.reference()
+    )
 }
 
 fn list(applets: &[v1::AppletInfo], as_json: bool) -> anyhow::Result<()> {

@@ -1,16 +1,22 @@
 use std::{
-    net::{SocketAddr, ToSocketAddrs},
+    net::SocketAddr,
     num::{NonZeroU32, NonZeroU64, NonZeroUsize},
     path::PathBuf,
     time::Duration,
 };
 
 use rcode_broker::{Broker, Etcd, Options};
-use rcode_proto::{client::BrokerUrl, tls::ServerTls};
+use rcode_proto::client::BrokerUrl;
 use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
 use tokio_stream::StreamExt;
 
-use crate::{keys, logging::Log, signals, terminal::say};
+use crate::{
+    keys,
+    listening::{TlsArgs, address},
+    logging::LogArgs,
+    signals,
+    terminal::say,
+};
 
 #[derive(clap::Args)]
 #[command(after_help = "SIGHUP reads the keys and the certificates again.\n\n\
@@ -19,6 +25,9 @@ pub(crate) struct Args {
     /// The address for gRPC; port 0 takes a free one
     #[arg(long, value_name = "ADDR", default_value = "127.0.0.1:7400", value_parser = address)]
     listen: SocketAddr,
+    /// The address for the monitor page and /metrics
+    #[arg(long, value_name = "ADDR", value_parser = address)]
+    http: Option<SocketAddr>,
     /// The folder for the applet library and the tokens; it is made if need be
     #[arg(long, value_name = "DIR")]
     data: PathBuf,
@@ -43,15 +52,10 @@ pub(crate) struct Args {
     /// Allow addresses beyond loopback without TLS, although tokens then cross the network unencrypted
     #[arg(long)]
     insecure: bool,
-    /// Its certificate in PEM, followed by any intermediate ones
-    #[arg(long, value_name = "FILE", requires = "tls_key", help_heading = "TLS")]
-    tls_cert: Option<PathBuf>,
-    /// The certificate's private key
-    #[arg(long, value_name = "FILE", requires = "tls_cert", help_heading = "TLS")]
-    tls_key: Option<PathBuf>,
-    /// Admit only clients with a certificate that this authority signed
-    #[arg(long, value_name = "FILE", requires = "tls_cert", help_heading = "TLS")]
-    client_ca: Option<PathBuf>,
+    #[command(flatten)]
+    log: LogArgs,
+    #[command(flatten)]
+    tls: TlsArgs,
     #[command(flatten)]
     etcd: EtcdArgs,
 }
@@ -80,11 +84,6 @@ fn name(text: &str) -> Result<String, String> {
     rcode_proto::check_name(text).map(|()| text.to_owned())
 }
 
-fn address(text: &str) -> Result<SocketAddr, &'static str> {
-    let found = text.to_socket_addrs().into_iter().flatten().min_by_key(SocketAddr::is_ipv6);
-    found.ok_or("write a host and a port up to 65535, as in 127.0.0.1:7400")
-}
-
 impl EtcdArgs {
     fn options(self) -> Option<Etcd> {
         let mut etcd = Some(self.etcd).filter(|members| !members.is_empty()).map(Etcd::new)?;
@@ -101,13 +100,12 @@ impl Args {
         options.rate = self.rate.map_or(options.rate, NonZeroU32::get);
         options.audit_entries = self.audit_entries.map_or(options.audit_entries, NonZeroU64::get);
         options.etcd = self.etcd.options();
-        options.tls = self.tls_cert.zip(self.tls_key).map(|(cert, key)| ServerTls::new(cert, key));
-        options.tls.iter_mut().for_each(|tls| tls.client_ca.clone_from(&self.client_ca));
+        (options.http, options.tls) = (self.http, self.tls.files());
         let scheme = if options.tls.is_some() { "https" } else { "http" };
         // Each node takes a descriptor.
         let limit = getrlimit(Resource::Nofile);
         let _ = setrlimit(Resource::Nofile, Rlimit { current: limit.maximum, ..limit });
-        let _log = Log::start()?;
+        let _log = self.log.start()?;
         let runtime = tokio::runtime::Runtime::new()?;
         let outcome = runtime.block_on(async {
             let (mut stops, mut hangups) = (signals::stops()?, signals::hangups()?);
@@ -118,8 +116,9 @@ impl Args {
                     reloader.reload(keys::read_trusted(&self.trust).map_err(|error| error.to_string())).await;
                 }
             });
+            let monitor = broker.http_address().map(|address| format!("\nthe monitor is at {scheme}://{address}/"));
             // Nobody need be reading.
-            let _ = say(&format!("listening on {scheme}://{}", broker.address()));
+            let _ = say(&format!("listening on {scheme}://{}{}", broker.address(), monitor.unwrap_or_default()));
             broker.serve(async { stops.next().await.unwrap_or_default() }).await?;
             tracing::info!("stopped");
             Ok(())

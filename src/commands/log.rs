@@ -55,6 +55,9 @@ impl Args {
         } else if expired > 0 {
             remark(&format!("{expired} earlier entries are no longer kept"));
         }
+        if entries.is_empty() {
+            return say("the log has no such entry; `rcode status` shows the environments");
+        }
         let headings = ["WHEN", "KIND", "WHO", "WHAT, AND WHY"].map(str::to_owned);
         say(&table([headings].into_iter().chain(entries.iter().map(row))))
     }

@@ -4,7 +4,7 @@ use rcode_node::{Ending, Node, Options};
 use tokio::time::{Instant, timeout_at};
 use tokio_stream::StreamExt;
 
-use crate::{logging::Log, signals};
+use crate::{logging::LogArgs, metrics, signals};
 
 /// A script that keeps rebooting a node does so at most this often.
 const SHORTEST_LIFE: Duration = Duration::from_secs(1);
@@ -23,20 +23,27 @@ pub(crate) struct Args {
     /// This node's own folder, for its saved applet; it is made if need be
     #[arg(long, value_name = "DIR")]
     data: PathBuf,
-    /// Send the token unencrypted to a broker beyond loopback
+    /// Let tokens cross the network unencrypted, to a broker or to --http beyond loopback
     #[arg(long)]
     insecure: bool,
+    #[command(flatten)]
+    log: LogArgs,
+    #[command(flatten)]
+    metrics: metrics::Args,
 }
 
 impl Args {
     pub(crate) async fn run(self) -> anyhow::Result<()> {
         let mut options = Options::new(self.config, self.id, self.data);
         options.insecure = self.insecure;
-        let log = Log::start()?;
+        let log = self.log.start()?;
+        let metrics = self.metrics.bind(&options.data, options.insecure)?;
         let (mut stops, hangups) = (signals::stops()?, signals::hangups()?);
         // Asked now, it names the file that an upgrade will replace.
         let (installed, earliest) = (std::env::current_exe(), Instant::now() + SHORTEST_LIFE);
-        let ending = Node::start(options).await?.run_reloading(&mut stops, hangups).await?;
+        let node = Node::start(options).await?;
+        let _serving = metrics.map(tokio::spawn);
+        let ending = node.run_reloading(&mut stops, hangups).await?;
         if ending != Ending::Restart || timeout_at(earliest, stops.next()).await.is_ok() {
             return Ok(());
         }

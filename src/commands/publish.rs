@@ -48,6 +48,6 @@ impl Args {
                 None => broker.with_next_version(&content.name, publish).await?,
             }
         };
-        say(&format!("published {published}"))
+        say(&published)
     }
 }

@@ -50,7 +50,11 @@ impl Args {
             }
         };
         for (path, applet) in self.files.iter().map(sign).collect::<anyhow::Result<Vec<_>>>()? {
-            say(&signing::write(self.output.as_ref().unwrap_or(&path), &applet)?)?;
+            let path = self.output.as_ref().unwrap_or(&path);
+            // Others may have signed the very same there.
+            let there =
+                signing::versioned(path, None, None).ok().flatten().filter(|there| there.digest() == applet.digest());
+            say(&signing::write(path, &there.map_or(Ok(applet), |there| signer.countersign(there))?)?)?;
         }
         Ok(())
     }

@@ -1,11 +1,13 @@
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 
+use anyhow::ensure;
 use rcode_files::durable;
 use rcode_proto::v1;
 use serde_json::json;
+use sha2::{Digest, Sha256};
 
 use crate::{
-    admin::{BrokerArgs, Why},
+    admin::{Admin, BrokerArgs, Refused, Why},
     terminal::{date, milliseconds, remark, say, say_json, span, table},
 };
 
@@ -82,15 +84,9 @@ impl Command {
 
 impl Issue {
     async fn run(self, request: v1::IssueTokenRequest) -> anyhow::Result<()> {
+        let mut broker = self.broker.connect().await?;
         if let Some(path) = &self.output {
-            // The secret is given only once, so a file that cannot take it must show first.
-            let old = path.exists().then(|| rcode_files::secret::read_token(path)).transpose()?;
-            durable::replace(
-                path,
-                old.as_ref().map(|old| format!("{old}\n")).unwrap_or_default().as_bytes(),
-                durable::PRIVATE,
-            )?;
-            old.is_none().then(|| std::fs::remove_file(path)).transpose()?;
+            check_output(path, &self.name, &tokens(&mut broker).await?)?;
         }
         let outcome = match (request.rotate, request.grace_ms) {
             (false, _) => format!("token {} is made, with the role {}", self.name, request.role),
@@ -98,7 +94,7 @@ impl Issue {
             (true, grace) => format!("token {} is rotated, and its old secret ends in {}", self.name, span(grace)),
         };
         let request = v1::IssueTokenRequest { name: self.name, why: self.why.why, ..request };
-        let secret = self.broker.connect().await?.call(async |client| client.issue_token(request).await).await?.secret;
+        let secret = broker.call(async |client| client.issue_token(request).await).await?.secret;
         match self
             .output
             .map(|path| durable::replace(&path, format!("{secret}\n").as_bytes(), durable::PRIVATE).map(|()| path))
@@ -113,14 +109,33 @@ impl Issue {
     }
 }
 
-async fn list(broker: &BrokerArgs, as_json: bool) -> anyhow::Result<()> {
-    let mut broker = broker.connect().await?;
-    let mut tokens = broker
+/// A secret is given only once, so a file that cannot take it must show first. Only the token's own file is replaced.
+fn check_output(path: &Path, name: &str, tokens: &[v1::Token]) -> anyhow::Result<()> {
+    if !path.exists() {
+        durable::replace(path, b"", durable::PRIVATE)?;
+        return Ok(std::fs::remove_file(path)?);
+    }
+    let hash = rcode_files::secret::read_token(path).map(|secret| hex::encode(Sha256::digest(secret)));
+    let is_own = hash.is_ok_and(|hash| tokens.iter().any(|it| it.name == name && hash.starts_with(&it.fingerprint)));
+    ensure!(
+        is_own,
+        "{}: it is there, and does not hold token {name}; choose another name, or delete it",
+        path.display()
+    );
+    Ok(())
+}
+
+async fn tokens(broker: &mut Admin) -> Result<Vec<v1::Token>, Refused> {
+    broker
         .list(async |client, page_token| {
             let page = client.list_tokens(v1::ListTokensRequest { page_token, page_size: 0 }).await?.into_inner();
             Ok((page.tokens, page.next_page_token))
         })
-        .await?;
+        .await
+}
+
+async fn list(broker: &BrokerArgs, as_json: bool) -> anyhow::Result<()> {
+    let mut tokens = tokens(&mut broker.connect().await?).await?;
     tokens.sort_by_key(|token| (token.name.clone(), token.issued_unix_ms));
     let rows = tokens.into_iter().map(|it| (date(it.issued_unix_ms), it.ends_unix_ms.and_then(date), it));
     if as_json {

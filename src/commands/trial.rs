@@ -114,7 +114,7 @@ impl Command {
 impl Start {
     async fn run(self) -> anyhow::Result<()> {
         let signer = Signer::read(&self.key)?;
-        if self.file.is_dir() {
+        if self.file.metadata().map_err(|error| FileError::io(&self.file, "read", &error))?.is_dir() {
             let read = |part| {
                 let path = self.file.join(part);
                 let missing = || FileError::new(&path, "it is missing; `rcode trial start --prepare` writes it");
@@ -199,7 +199,7 @@ fn list(trials: &[v1::Trial], as_json: bool) -> anyhow::Result<()> {
             trial.candidate.clone().unwrap_or_default().to_string(),
             date(trial.started_unix_ms).unwrap_or_default(),
             percent(terms.share) + &filled(&terms.environment).map(|it| format!(" of {it}")).unwrap_or_default(),
-            format!("{tried} of {}", tried + rest),
+            trial.tried.map_or("-".to_owned(), |_| format!("{tried} of {}", tried.saturating_add(rest))),
             format!("{}{outcome}", trial.state),
             trial.reason.clone(),
         ]

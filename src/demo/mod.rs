@@ -1,5 +1,6 @@
 //! `rcode demo`: the whole story, on real processes. Each step is checked, and fails the demo if it does not happen.
 
+mod serve;
 mod site;
 
 use std::{
@@ -19,8 +20,14 @@ const SPARE: u32 = 2;
 const BYSTANDER: u32 = 3;
 
 #[derive(clap::Args)]
-#[command(after_help = "Example:\n  rcode demo")]
+#[command(after_help = "Examples:\n  rcode demo\n  rcode demo --serve")]
 pub(crate) struct Args {
+    /// Keep it running with faults arriving, and print the address of its monitor
+    #[arg(long)]
+    serve: bool,
+    /// Where that monitor listens, on loopback
+    #[arg(long, value_name = "ADDR", default_value = "127.0.0.1:0", requires = "serve", value_parser = crate::listening::address)]
+    http: SocketAddr,
     /// Be one of the demo's tasks: say so to this address, and wait
     #[arg(long, hide = true)]
     task: Option<SocketAddr>,
@@ -30,7 +37,7 @@ impl Args {
     pub(crate) fn run(self) -> anyhow::Result<()> {
         match self.task {
             Some(demo) => be_a_task(demo),
-            None => signals::block_on(run()),
+            None => signals::block_on(run(self.serve.then_some(self.http))),
         }
     }
 }
@@ -43,15 +50,19 @@ fn be_a_task(demo: SocketAddr) -> anyhow::Result<()> {
     }
 }
 
-async fn run() -> anyhow::Result<()> {
+/// With the address of a `monitor`, it serves.
+async fn run(monitor: Option<SocketAddr>) -> anyhow::Result<()> {
     let mut interruptions = signals::stops()?.merge(signals::hangups()?);
-    let mut site = Site::new().await?;
+    let mut site = Site::new(monitor).await?;
     let outcome = tokio::select! {
-        outcome = story(&mut site) => outcome.inspect_err(|_| site.show_logs()),
-        _ = interruptions.next() => Err(anyhow::anyhow!("interrupted")),
+        outcome = async { if monitor.is_some() { serve::serve(&mut site).await } else { story(&mut site).await } } => {
+            outcome.inspect_err(|_| site.show_logs())
+        }
+        _ = interruptions.next() => monitor.map(drop).context("interrupted"),
     };
     site.close().await?;
-    outcome.and_then(|()| say("\nEvery step happened. The processes are stopped and their files removed."))
+    let opening = if monitor.is_some() { "" } else { "Every step happened. " };
+    outcome.and_then(|()| say(&format!("\n{opening}The processes are stopped and their files removed.")))
 }
 
 fn result(text: &str, took: Duration) -> anyhow::Result<()> {
@@ -61,7 +72,7 @@ fn result(text: &str, took: Duration) -> anyhow::Result<()> {
 async fn story(site: &mut Site) -> anyhow::Result<()> {
     say("1. A broker starts, two signed applets are published, and three nodes negotiate theirs.")?;
     let began = Instant::now();
-    site.start().await?;
+    site.start(include_str!("../../applets/failover.ariel")).await?;
     let (worker, bystander) = (site.started(WORKER).await?, site.started(BYSTANDER).await?);
     site.await_cluster("all three run restart@1 under node 2", |nodes| {
         all_run(nodes, "restart") && role(nodes, 2) == "manager"

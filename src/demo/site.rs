@@ -3,7 +3,7 @@
 use std::{
     collections::BTreeMap,
     fs::{self, File},
-    net::TcpListener,
+    net::{SocketAddr, TcpListener},
     path::PathBuf,
     process::Stdio,
     time::{Duration, Instant},
@@ -20,7 +20,13 @@ use tokio::{
 };
 
 use super::{BYSTANDER, SPARE, WORKER};
-use crate::{admin::Admin, keys, script::Script, starter, terminal::remark};
+use crate::{
+    admin::Admin,
+    keys,
+    script::Script,
+    starter,
+    terminal::{quoted, remark},
+};
 
 /// How long any step may take.
 const PATIENCE: Duration = Duration::from_secs(20);
@@ -41,12 +47,14 @@ pub(super) struct Site {
     hellos: UdpSocket,
     unclaimed: BTreeMap<u32, Run>,
     url: String,
+    /// Where the monitor is to listen, and then its URL.
+    monitor: Option<String>,
     broker: Option<Child>,
     nodes: BTreeMap<u32, Child>,
 }
 
 impl Site {
-    pub(super) async fn new() -> anyhow::Result<Self> {
+    pub(super) async fn new(monitor: Option<SocketAddr>) -> anyhow::Result<Self> {
         // The keepers of the node that is killed come here, so that none is left for a careless init to reap.
         process::set_child_subreaper(Some(process::getpid()))?;
         Ok(Self {
@@ -58,6 +66,7 @@ impl Site {
             hellos: UdpSocket::bind("127.0.0.1:0").await?,
             unclaimed: BTreeMap::new(),
             url: String::new(),
+            monitor: monitor.map(|address| address.to_string()),
             broker: None,
             nodes: BTreeMap::new(),
         })
@@ -88,29 +97,24 @@ impl Site {
         Ok(String::from_utf8_lossy(&output.stdout).into_owned())
     }
 
-    pub(super) async fn start(&mut self) -> anyhow::Result<()> {
+    /// `failover` is the script for profile storm.
+    pub(super) async fn start(&mut self, failover: &str) -> anyhow::Result<()> {
         starter::write_common(self.folder.path())?;
+        fs::write(self.folder.path().join("applets/failover.ariel"), failover)?;
         let policy = self.folder.path().join("policies/plant.toml");
-        fs::write(&policy, fs::read_to_string(&policy)?.replace("# when =", "when ="))?;
-        let arguments = [
-            "broker",
-            "--listen",
-            "127.0.0.1:0",
-            "--data",
-            "broker",
-            "--policies",
-            "policies",
-            "--trust",
-            "release.pub",
-        ];
+        let waits = if self.monitor.is_some() { "leave_after = \"5s\"\n" } else { "" };
+        fs::write(&policy, fs::read_to_string(&policy)?.replace("# when =", &format!("{waits}when =")))?;
+        let mut arguments = Vec::from_iter(
+            "broker --listen 127.0.0.1:0 --data broker --policies policies --trust release.pub".split(' '),
+        );
+        arguments.extend(self.monitor.iter().flat_map(|address| ["--http", address]));
         let broker = self.broker.insert(self.daemon("broker", &arguments)?);
         let mut lines = BufReader::new(broker.stdout.take().context("the broker has no output")?).lines();
-        let first = timeout(PATIENCE, lines.next_line())
-            .await
-            .ok()
-            .and_then(|line| line.ok()?)
-            .context("the broker did not start")?;
-        first.trim_start_matches("listening on ").clone_into(&mut self.url);
+        // Each of its lines ends in a URL.
+        for url in [&mut self.url].into_iter().chain(&mut self.monitor) {
+            let line = timeout(PATIENCE, lines.next_line()).await.ok().and_then(|line| line.ok()?);
+            line.context("the broker did not start")?.rsplit(' ').next().unwrap_or_default().clone_into(url);
+        }
         for script in ["applets/restart.ariel", "applets/failover.ariel"] {
             self.rcode(&["publish", script, "--key", "release.key"]).await?;
         }
@@ -125,9 +129,31 @@ impl Site {
         Ok(())
     }
 
+    pub(super) fn monitor(&self) -> &str {
+        self.monitor.as_deref().unwrap_or_default()
+    }
+
+    pub(super) fn admin_token(&self) -> anyhow::Result<String> {
+        Ok(rcode_files::secret::read_token(&self.folder.path().join("broker/admin.token"))?)
+    }
+
+    /// A line for a shell, after which commands reach this broker.
+    pub(super) fn exports(&self) -> String {
+        format!(
+            "export RCODE_BROKER={} RCODE_TOKEN_FILE={}",
+            self.url,
+            quoted(&self.folder.path().join("broker/admin.token"))
+        )
+    }
+
+    /// As node 0 sees it; empty if that does not answer.
+    pub(super) async fn cluster(&self) -> Vec<v1::NodeStatus> {
+        rcode_node::query_status(&self.folder.path().join("node0")).await.unwrap_or_default()
+    }
+
     fn cluster_file(&self) -> anyhow::Result<String> {
         let mut file = format!(
-            "app = 'demo'\nenvironment = 'plant'\nbrokers = ['{}']\ntoken_file = 'broker/node.token'\ntrust = ['release.pub']\nsecret_file = 'cluster.secret'\n",
+            "app = 'demo'\nenvironment = 'plant'\nbrokers = ['{}']\ntoken_file = 'broker/node.token'\ntrust = ['release.pub']\nsecret_file = 'cluster.secret'\ncluster = 'east'\nallow_injection = true\n",
             self.url
         );
         // On a loopback address of its own, no other program takes a port between its choice and its use.
@@ -135,10 +161,14 @@ impl Site {
         let free = [(); 3].map(|()| TcpListener::bind((std::net::Ipv4Addr::new(127, a | 64, b, c), 0)));
         let command =
             serde_json::json!([self.rcode.to_string_lossy(), "demo", "--task", self.hellos.local_addr()?.to_string()]);
-        for ((node, listener), task) in free.into_iter().enumerate().zip([WORKER, SPARE, BYSTANDER]) {
+        for ((node, listener), (task, name)) in
+            free.into_iter().enumerate().zip([(WORKER, "worker"), (SPARE, "spare"), (BYSTANDER, "bystander")])
+        {
             file += &format!("[[node]]\nid = {node}\naddress = '{}'\n", listener?.local_addr()?);
-            file +=
-                &format!("[[task]]\nid = {task}\nnode = {node}\ncommand = {command}\nautostart = {}\n", task != SPARE);
+            file += &format!(
+                "[[task]]\nid = {task}\nname = '{name}'\nnode = {node}\ncommand = {command}\nautostart = {}\n",
+                task != SPARE
+            );
         }
         Ok(file)
     }
@@ -186,9 +216,8 @@ impl Site {
         what: &str,
         condition: impl Fn(&[v1::NodeStatus]) -> bool,
     ) -> anyhow::Result<()> {
-        let data = self.folder.path().join("node0");
         let met = async {
-            while !rcode_node::query_status(&data).await.is_ok_and(|nodes| nodes.len() == 3 && condition(&nodes)) {
+            while !Some(self.cluster().await).is_some_and(|nodes| nodes.len() == 3 && condition(&nodes)) {
                 sleep(Duration::from_millis(2)).await;
             }
         };
@@ -210,7 +239,7 @@ impl Site {
             .position(|bytes| content.rcode == bytes)
             .context("the applet lacks its r-code")?;
         file[code + content.rcode.len() / 2] ^= 1;
-        let token = rcode_files::secret::read_token(&path("broker/admin.token"))?;
+        let token = self.admin_token()?;
         let url: BrokerUrl = self.url.parse().map_err(anyhow::Error::msg)?;
         let mut broker = Admin::new(&url, url.connect(&token).await.map_err(anyhow::Error::msg)?);
         match broker

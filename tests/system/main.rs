@@ -14,6 +14,7 @@ mod library;
 mod manual;
 mod messages;
 mod mistakes;
+mod monitor;
 mod partitions;
 mod redundancy;
 mod reloading;

@@ -91,11 +91,14 @@ impl Catalog {
         if trust == self.verifier.trust {
             return None;
         }
-        let keys: Vec<_> = trust.keys().iter().map(ToString::to_string).collect();
-        let what =
-            format!("an applet now needs the signatures of {} of the keys {}", trust.threshold(), keys.join(", "));
         (self.verifier, self.touched.targets) = (Verifier::new(trust), true);
-        Some(act.entry(Kind::Trust, "", what))
+        Some(act.entry(Kind::Trust, "", format!("an applet now needs the signatures of {}", self.trust())))
+    }
+
+    /// Whose signatures an applet needs, in words.
+    pub(crate) fn trust(&self) -> String {
+        let keys: std::collections::BTreeSet<_> = self.verifier.trust.keys().iter().map(ToString::to_string).collect();
+        format!("{} of the keys {}", self.verifier.trust.threshold(), Vec::from_iter(keys).join(", "))
     }
 
     /// The outer error is the store's, and says nothing of the applet.
@@ -148,7 +151,8 @@ impl Catalog {
     pub(super) fn check_free(&mut self, state: &State, name: &str, version: u32) -> Result<(), Status> {
         let top = self.top(state, name)?;
         if version <= top || state.applets.get(&version_key(name, version)).is_some() {
-            let top = top.max(version);
+            let is_taken = |higher: &u32| state.applets.get(&version_key(name, *higher)).is_some();
+            let top = (top.max(version)..=u32::MAX).skip(1).take_while(is_taken).last().unwrap_or(top.max(version));
             return Err(Status::already_exists(format!(
                 "{name} is at version {top}, and published versions never change; publish a higher one than that"
             )));
@@ -172,25 +176,25 @@ impl Catalog {
         self.verifier.check(file).map_err(|why| Status::invalid_argument(format!("the applet is refused: {why}")))
     }
 
-    pub(crate) fn publish(&mut self, file: Bytes, act: &Act) -> Result<v1::AppletRef, Status> {
+    pub(crate) fn publish(&mut self, file: Bytes, act: &Act) -> Result<v1::PublishResponse, Status> {
         let published = self.admit(file)?;
         let reference = published.applet.reference();
         let key = version_key(&reference.name, reference.version);
-        self.change(|catalog, state, change| {
+        let was_there = self.change(|catalog, state, change| {
             // A client that lost the answer may ask again.
             if state.applets.get(&key).is_some()
                 && catalog.store.get(&file_key(&key))?.as_ref() == Some(published.applet.file())
             {
-                return Ok(());
+                return Ok(true);
             }
             catalog.check_free(state, &reference.name, reference.version)?;
             add(state, change, &published.applet, act);
             super::trials::supersede(state, change, &reference, act);
-            Ok(())
+            Ok(false)
         })?;
         self.verifier.passes.insert(key.clone(), true);
         self.verifier.loaded[0].insert(key, Ok(published));
-        Ok(reference)
+        Ok(v1::PublishResponse { applet: Some(reference), was_there })
     }
 
     /// One version, or the current one.
@@ -225,12 +229,21 @@ impl Catalog {
         Ok(v1::ListAppletsResponse { applets, next_page_token })
     }
 
+    pub(crate) fn describe_each(&mut self, applets: &[v1::AppletRef]) -> Result<Vec<v1::AppletInfo>, Status> {
+        let mirror = self.state();
+        let state = mirror.read();
+        let known = applets.iter().filter_map(|applet| state.applets.get(&version_key(&applet.name, applet.version)));
+        known.map(|info| self.describe(&state, info)).collect()
+    }
+
     fn describe(&mut self, state: &State, info: &v1::AppletInfo) -> Result<v1::AppletInfo, Status> {
         let v1::AppletRef { name, version, .. } = info.applet.clone().unwrap_or_default();
         let word = if !self.passes(&name, version)? {
             "untrusted"
         } else if state.open_trial(&name).is_some_and(|trial| trial.candidate().version == version) {
             "on trial"
+        } else if state.was_on_trial(&name, version) {
+            "tried"
         } else if self.current(state, &name)? == Some(version) {
             "current"
         } else {

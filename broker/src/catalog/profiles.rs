@@ -103,6 +103,10 @@ impl Catalog {
                     state.pins.put(change, environment, &Pin::new(profile, act));
                     format!("{environment} is pinned to profile {profile}")
                 }
+                None if state.pins.get(environment).is_none() => {
+                    change.entries.push(act.entry(Kind::Switch, environment, format!("{environment} stays unpinned")));
+                    return Ok(());
+                }
                 None => {
                     state.pins.delete(change, environment);
                     format!("{environment} is unpinned, and on profile {}", state.automatic(policy))

@@ -18,8 +18,8 @@ pub(crate) struct Candidate {
     pub(crate) version: Option<u32>,
     /// The applet, or why there is none.
     pub(crate) applet: Result<Arc<Published>, String>,
-    /// The highest version that the library has of that name, trusted or not.
-    pub(crate) highest: u32,
+    /// The library's versions above it, which are untrusted or were on trial.
+    pub(crate) higher: Vec<u32>,
     /// If it is on trial, the clusters that it is for.
     pub(crate) share: Option<Share>,
 }
@@ -66,8 +66,9 @@ impl Catalog {
         });
         let on_trial = trial.map(|trial| (Some(trial.candidate().version), Some(trial.share())));
         for (version, share) in on_trial.into_iter().chain([(version, None)]) {
-            let (applet, highest) = (self.load(state, name, version.unwrap_or(0))?, state.versions(name).next());
-            list.push(Candidate { entry: entry.clone(), version, applet, highest: highest.unwrap_or(0), share });
+            let applet = self.load(state, name, version.unwrap_or(0))?;
+            let higher = state.versions(name).take_while(|it| entry.version.is_none() && Some(*it) > version).collect();
+            list.push(Candidate { entry: entry.clone(), version, applet, higher, share });
         }
         Ok(())
     }

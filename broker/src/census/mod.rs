@@ -184,7 +184,17 @@ impl Census {
     }
 
     pub(crate) fn connected(&self, environment: &str) -> impl Iterator<Item = &Entry> {
-        self.entries(environment).filter(|entry| entry.left.is_none())
+        self.entries(environment).filter(|entry| entry.is_connected())
+    }
+
+    /// The nodes of each cluster of an `environment`, or with an empty one of all.
+    pub(crate) fn clusters(&self, environment: &str) -> Vec<Vec<&Entry>> {
+        let entries: Vec<_> = self.entries(environment).collect();
+        let is_same = |a: &&Entry, b: &&Entry| {
+            let (a, b) = (&a.seen.status, &b.seen.status);
+            (&a.cluster, &a.app, &a.environment) == (&b.cluster, &b.app, &b.environment)
+        };
+        entries.chunk_by(is_same).map(<[_]>::to_vec).collect()
     }
 
     /// The highest version of `name` that each node has accepted.
@@ -227,6 +237,10 @@ fn distinct(entries: &[Entry]) -> impl Iterator<Item = &Entry> {
 }
 
 impl Entry {
+    pub(crate) fn is_connected(&self) -> bool {
+        self.left.is_none()
+    }
+
     pub(crate) fn describe(&self, with_tasks: bool) -> v1::FleetNode {
         let seen = &self.seen;
         let mut status = v1::NodeStatus::clone(&seen.status);

@@ -43,6 +43,11 @@ impl Sighting {
 }
 
 impl Census {
+    /// All that was reported in the last `window`.
+    pub(crate) fn recent(&self, environment: &str, window: Duration, now: Instant) -> v1::Tally {
+        sum(self.entries(environment).flat_map(|entry| entry.seen.tallies(None, window, now)))
+    }
+
     /// Those of the [`DERIVED`] readings that can be told.
     pub(crate) fn readings(&self, environment: &str, window: Duration, now: Instant) -> Values {
         // For each cluster: the nodes that are connected, that have left, and that a manager has as down.
@@ -64,7 +69,7 @@ impl Census {
         let down = clusters
             .values()
             .map(|[up, left, down]| if up.is_empty() { left.len() } else { down.difference(up).count() });
-        let recent = sum(self.entries(environment).flat_map(|entry| entry.seen.tallies(None, window, now)));
+        let recent = self.recent(environment, window, now);
         round_trips.sort_unstable();
         let values = [
             (up > 0).then(|| recent.errors as f64 * 60.0 / window.as_secs_f64()),

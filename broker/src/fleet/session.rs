@@ -244,7 +244,8 @@ impl Session {
         let is_rival =
             |applet: v1::AppletRef| applet.version == own.version && applet != *own && !floor.digest.is_empty();
         let has_rival = candidate.applet.as_ref().is_ok_and(|it| is_rival(it.applet.reference()));
-        (own.version > candidate.highest || has_rival).then_some(own)
+        let is_lost = Some(own.version) > candidate.version && !candidate.higher.contains(&own.version);
+        (is_lost || has_rival).then_some(own)
     }
 
     fn floor(&self, name: &str) -> Option<&v1::AppletRef> {
@@ -307,9 +308,9 @@ impl Session {
 }
 
 fn ahead(own: &v1::AppletRef, candidate: &Candidate) -> String {
-    let library = match candidate.highest {
-        0 => "no version of it".to_owned(),
-        highest if highest < own.version => format!("only {}@{highest}", own.name),
+    let library = match candidate.version {
+        None => "no version of it".to_owned(),
+        Some(current) if current < own.version => format!("only {}@{current}", own.name),
         _ => "another applet under that version".to_owned(),
     };
     format!(

@@ -17,7 +17,13 @@ fn candidate(name: &str, task: u32) -> Candidate {
     let content =
         v1::AppletContent { name: name.into(), version: 1, rcode_version: 1, rcode: program.encode().into(), source };
     let applet = Ok(Arc::new(Published { applet: Applet::seal(&content, None).unwrap(), program }));
-    Candidate { entry: Choice { name: name.into(), version: None }, version: Some(1), applet, highest: 1, share: None }
+    Candidate {
+        entry: Choice { name: name.into(), version: None },
+        version: Some(1),
+        applet,
+        higher: vec![u32::MAX],
+        share: None,
+    }
 }
 
 fn targets(list: Vec<Candidate>) -> Targets {

@@ -152,9 +152,16 @@ fn check(tree: &IdedExpr, depth: usize, readings: &mut BTreeSet<String>) -> Resu
         Err(ExecutionError::UndeclaredReference(name)) => Err(format!("`when` calls `{name}`, which CEL lacks")),
         // These depend on the values.
         Ok(_) | Err(ExecutionError::DivisionByZero(_) | ExecutionError::RemainderByZero(_)) => Ok(()),
-        Err(error) => Err(format!(
-            "`when` mixes types ({error}); readings are doubles, so reckon with 2.0 rather than 2, and compare them"
-        )),
+        Err(error) => {
+            let advice = match &tree.expr {
+                Expr::Call(call) if ["_+_", "_-_", "_*_", "_/_"].contains(&&*call.func_name) => {
+                    "reckon with 2.0 rather than 2"
+                }
+                Expr::Call(call) if call.func_name == "_%_" => "write int(emi) % 2",
+                _ => "compare them, as in \"door_open == 1\"",
+            };
+            Err(format!("`when` mixes types ({error}); readings are doubles, so {advice}"))
+        }
     }
 }
 
@@ -187,6 +194,8 @@ mod tests {
             ("emi", "neither true nor false"),
             ("emi < 0 && load * 2 > 1", "reckon with 2.0"),
             ("emi < 0 && door", "takes a number for true or false"),
+            ("!door", "so compare them"),
+            ("emi % 2.0 == 0", "write int(emi) % 2"),
             ("door == true", "takes a number for true or false"),
             ("door == 'open'", "readings are numbers"),
             ("sensor.emi > 1", "has a field"),

@@ -77,6 +77,13 @@ impl Service {
             .for_each(|info| info.nodes = info.applet.as_ref().and_then(|it| counts.get(it)).map_or(0, |it| *it));
     }
 
+    /// What the library knows of each of these `applets`.
+    pub(crate) async fn describe(&self, applets: Vec<v1::AppletRef>) -> Result<Vec<v1::AppletInfo>, Status> {
+        let mut infos = self.read(move |catalog| catalog.describe_each(&applets)).await?;
+        self.count_nodes(&mut infos);
+        Ok(infos)
+    }
+
     fn open_trial(&self, name: &str) -> Result<v1::Trial, Status> {
         let none = || Status::failed_precondition(format!("{name} is not on trial; `rcode trial list` shows what is"));
         Ok(self.pilot.assess(self.hub.state.read().open_trial(name).ok_or_else(none)?).0)
@@ -93,8 +100,7 @@ impl Admin for Service {
     async fn publish(&self, request: Request<v1::PublishRequest>) -> Reply<v1::PublishResponse> {
         self.serve(("a publish", ADMIN, ""), request, |request, caller| async move {
             let act = caller.act(&request.why)?;
-            let applet = self.hub.with_catalog(move |catalog| catalog.publish(request.file, &act)).await?;
-            Ok(v1::PublishResponse { applet: Some(applet) })
+            self.hub.with_catalog(move |catalog| catalog.publish(request.file, &act)).await
         })
         .await
     }

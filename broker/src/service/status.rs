@@ -33,14 +33,14 @@ impl Service {
     }
 
     /// All but the nodes, of one `environment` or with an empty one of all.
-    fn overview(&self, environment: &str) -> Result<v1::GetStatusResponse, Status> {
+    pub(crate) fn overview(&self, environment: &str) -> Result<v1::GetStatusResponse, Status> {
         let (state, mut status) = (self.hub.state.read(), v1::GetStatusResponse::default());
         {
             let live = self.hub.live();
             let mut peers: Vec<_> = live.peers.values().collect();
             peers.sort_by_key(|peer| peer.seniority);
             status.brokers = peers.iter().map(|peer| peer.name.to_string()).collect();
-            status.problems = live.problems.values().flatten().cloned().collect();
+            status.problems = live.all_problems();
         }
         let policies = match environment {
             "" => state.environments.values().collect(),

@@ -30,7 +30,7 @@ pub(crate) fn open(
     let home = home(options, &random[..16]).map_err(|error| error.to_string())?;
     let store = Handle::current().block_on(Shared::open(members.clone(), &home, has_news));
     let process = u64::from_str_radix(&random[16..31], 16).unwrap_or_default() + 1;
-    Ok((Box::new(store.map_err(|error| format!("--etcd: {error}"))?), home, Peers::new(members, process)))
+    Ok((Box::new(store.map_err(|error| format!("--etcd: {error}"))?), home.clone(), Peers::new(members, process, home)))
 }
 
 /// What tells this data folder from the other brokers'; `fresh` if it is new.

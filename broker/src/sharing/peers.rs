@@ -36,12 +36,16 @@ const PAUSE: Duration = Duration::from_millis(10);
 /// Of one sighting, and of one transaction beyond its last sighting.
 const MAX_BYTES: usize = 600 << 10;
 
-#[derive(Message)]
+#[derive(Clone, PartialEq, Message)]
 struct Presence {
     #[prost(string, tag = "1")]
     name: String,
     #[prost(uint64, tag = "2")]
     revision: u64,
+    #[prost(string, tag = "3")]
+    home: String,
+    #[prost(string, tag = "4")]
+    trust: String,
 }
 
 /// A [`Sighting`].
@@ -134,11 +138,12 @@ pub(crate) struct Peers {
     members: Members,
     /// This process, in its keys. It is also the id of its lease.
     process: u64,
+    home: String,
 }
 
 impl Peers {
-    pub(super) fn new(members: Members, process: u64) -> Self {
-        Self { members, process }
+    pub(super) fn new(members: Members, process: u64, home: String) -> Self {
+        Self { members, process, home }
     }
 
     /// Runs for ever.
@@ -206,9 +211,13 @@ impl Peers {
         };
         let mut told = None;
         loop {
-            let (unshared, revision) = {
+            let (unshared, presence) = {
                 let mut live = hub.live();
-                (live.unshared.replace(BTreeMap::new()).unwrap_or_default(), live.revision)
+                let (name, home, trust) = (hub.name.to_string(), self.home.clone(), live.trust.clone());
+                (
+                    live.unshared.replace(BTreeMap::new()).unwrap_or_default(),
+                    Presence { name, revision: live.revision, home, trust },
+                )
             };
             let (now, stream) = (Moment::now(), |id: u64| format!("{key}/{id}"));
             let seen = unshared.iter().filter_map(|(id, (seen, _))| Some((id, seen.as_ref()?)));
@@ -217,8 +226,8 @@ impl Peers {
             // etcd takes a key only once in a transaction.
             let ended = unshared.iter().filter(|(_, (_, has_ended))| *has_ended);
             let mut writes: Vec<_> = ended.map(|(id, _)| (0, TxnOp::delete(stream(id.0), None))).collect();
-            if told.replace(revision) != Some(revision) {
-                writes.push(put(key.clone(), Presence { name: hub.name.to_string(), revision }.encode_to_vec()));
+            if told.as_ref() != Some(&presence) {
+                writes.push(put(key.clone(), told.insert(presence).encode_to_vec()));
             }
             self.write(writes).await?;
             sleep(PAUSE).await;
@@ -252,8 +261,13 @@ impl Peers {
                 (None, value) => {
                     let process = if own { 0 } else { process };
                     live.peers.remove(&process);
-                    if let Some(Presence { name, revision }) = value.and_then(|value| Presence::decode(value).ok()) {
-                        live.peers.insert(process, Peer { name: name.into(), revision, seniority: event.created });
+                    if let Some(Presence { name, revision, home, trust }) =
+                        value.and_then(|value| Presence::decode(value).ok())
+                    {
+                        live.peers.insert(
+                            process,
+                            Peer { name: name.into(), revision, seniority: event.created, home, trust },
+                        );
                     }
                 }
                 (Some(Ok(stream)), Some(value)) if !own => {

@@ -21,6 +21,7 @@ pub(crate) use attendant::Supervisor;
 pub(crate) use descriptors::pass;
 pub(crate) use family::Family;
 pub use nursery::serve_as_keeper;
+pub use output::format_output;
 pub(crate) use processes::MARK;
 pub(crate) use program::{Program, Wiring};
 use serde::{Deserialize, Serialize};

@@ -5,7 +5,7 @@
 
 use std::{
     io::{self, PipeReader, Write},
-    sync::Arc,
+    sync::{Arc, OnceLock},
     time::Duration,
 };
 
@@ -20,6 +20,14 @@ use tokio::{
 const LONGEST_LINE: usize = 16 << 10;
 /// How long a line without an end waits for the rest.
 const UNFINISHED: Duration = Duration::from_millis(500);
+
+static FORMAT: OnceLock<fn(u32, &str) -> String> = OnceLock::new();
+
+/// Has each line that a task writes shown as `format` makes it, from the task's number and the line, and with its own
+/// line break. Like standard error, this is one for the whole process, and only the first call counts.
+pub fn format_output(format: fn(u32, &str) -> String) {
+    let _ = FORMAT.set(format);
+}
 
 pub(super) struct Source {
     pub(super) task: TaskId,
@@ -50,7 +58,7 @@ pub(super) fn relay() -> io::Result<(mpsc::UnboundedSender<Source>, oneshot::Rec
 }
 
 async fn follow(Source { task, pipe, printed, run_ended }: Source) {
-    let lines = || Lines { mark: format!("[task {}] ", task.0), unfinished: Vec::new() };
+    let lines = || Lines { task, unfinished: Vec::new() };
     let _ = tokio::join!(biased; follow_output(printed, lines()), follow_errors(pipe, lines(), &run_ended));
 }
 
@@ -98,7 +106,7 @@ fn read(pipe: &pipe::Receiver, lines: &mut Lines, complete: bool) -> io::Result<
 }
 
 struct Lines {
-    mark: String,
+    task: TaskId,
     unfinished: Vec<u8>,
 }
 
@@ -118,7 +126,8 @@ impl Lines {
                 None => break,
             };
             let line = String::from_utf8_lossy(&rest[..len]);
-            shown.extend([&self.mark, &*rcode_files::text::printable(line.trim_end_matches('\r')), "\n"]);
+            let (task, line) = (self.task.0, rcode_files::text::printable(line.trim_end_matches('\r')));
+            shown += &FORMAT.get().map_or_else(|| format!("[task {task}] {line}\n"), |format| format(task, &line));
             rest = &rest[len + skip..];
         }
         self.unfinished = rest.to_vec();
@@ -131,15 +140,15 @@ mod tests {
     use super::*;
 
     fn lines() -> Lines {
-        Lines { mark: "> ".into(), unfinished: Vec::new() }
+        Lines { task: TaskId(1), unfinished: Vec::new() }
     }
 
     #[test]
     fn lines_are_joined_marked_and_defused() {
         let mut lines = lines();
-        assert_eq!(lines.push(b"one\r\ntw", false), "> one\n");
-        assert_eq!(lines.push(b"o\rforged\x1b[2J\xff\nlast", false), "> two\\rforged\\u{1b}[2J\u{fffd}\n");
-        assert_eq!(lines.push(b"", true), "> last\n");
+        assert_eq!(lines.push(b"one\r\ntw", false), "[task 1] one\n");
+        assert_eq!(lines.push(b"o\rforged\x1b[2J\xff\nlast", false), "[task 1] two\\rforged\\u{1b}[2J\u{fffd}\n");
+        assert_eq!(lines.push(b"", true), "[task 1] last\n");
     }
 
     #[test]
@@ -150,6 +159,6 @@ mod tests {
             shown += &lines.push(part, false);
             assert!(lines.unfinished.len() <= LONGEST_LINE);
         }
-        assert_eq!((shown + &lines.push(b"", true)).replace("> ", "").replace('\n', ""), text);
+        assert_eq!((shown + &lines.push(b"", true)).replace("[task 1] ", "").replace('\n', ""), text);
     }
 }

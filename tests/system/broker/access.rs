@@ -61,8 +61,15 @@ fn an_ended_secret_stays_ended_and_the_last_admin_stays() {
     site.rcode("token revoke admn").fails(1, "did you mean `admin`?");
     site.rcode("token create read --role admin").fails(1, "there is a token `read`");
     site.rcode("token create ops --role admin -o no/such/folder").fails(1, "cannot write it");
-    site.rcode("token create ops --role admin -o cluster.toml").fails(1, "does not hold a token");
+    for line in [
+        "create ops --role admin -o cluster.secret",
+        "create ops --role read -o broker/admin.token",
+        "rotate read -o broker/node.token",
+    ] {
+        site.rcode(&format!("token {line}")).fails(1, "it is there, and does not hold token");
+    }
     site.rcode("token create ops --role admin -o ops.token").ok();
+    site.rcode("token rotate ops -o ops.token").ok();
     site.rcode("profile auto plant --token-file ops.token").ok();
     assert!(site.audit("switch")[0].starts_with("ops from 127."));
     site.rcode("token revoke ops").ok();

@@ -119,10 +119,22 @@ fn brokers_share_applets_policies_pins_readings_and_tokens_and_each_answers_for_
     pair.at(1, "token revoke roof").ok();
     wait_until("it has ended", || pair.at(0, "reading set plant emi 1 --token-file roof.token").code == Some(1));
 
+    let trusted = pair.site.read("release.pub");
+    pair.site.run(&["keygen", "other"]).ok();
+    for (key, differs) in [(pair.site.read("other.pub"), true), (trusted, false)] {
+        pair.site.write("release.pub", key);
+        pair.brokers[1].as_ref().unwrap().signal(Signal::HUP);
+        wait_until("status compares the keys", || {
+            pair.status(0)["problems"].to_string().contains("broker b1 asks for 1 of") == differs
+        });
+    }
+
     assert_eq!(pair.brokers[0].take().unwrap().stop(), Some(0));
     pair.await_fleet(1, "failover", ["b1"; 3]);
     pair.at(1, "export etcd.backup").ok();
     // And on into an embedded store.
+    Outcome::of(&mut pair.site.broker_command()).fails(1, "it has been used with etcd");
+    std::fs::remove_file(pair.site.path("broker/broker.id")).unwrap();
     pair.site.start_broker();
     pair.site.rcode("import etcd.backup").ok();
     assert_eq!(each(&pair.site.json("applet list")["applets"]).count(), 2);

@@ -18,11 +18,15 @@ fn a_threshold_needs_enough_keys_which_may_sign_offline_one_after_another() {
     site.start_broker_with(&["--threshold", "2"]);
     site.start_node(0);
     site.rcode("publish offline.applet").fails(1, "signed by 1 of the 2 trusted keys that it needs");
-    assert!(site.rcode("sign offline.applet --key third.key").ok().contains("holds restart@7"));
+    // Signing the script again adds to the signatures that are there.
+    let said = site.rcode("sign applets/restart.ariel --key third.key --version 7 -o offline.applet").ok();
+    assert!(said.contains("holds restart@7") && said.ends_with("with 2 signatures\n"), "{said}");
     assert_eq!(site.rcode("publish offline.applet").ok(), "published restart@7\n");
     site.await_applet("restart", 7);
     site.rcode("publish applets/restart.ariel --key second.key --key third.key").ok();
     site.await_applet("restart", 8);
+    assert_eq!(site.rcode("publish offline.applet").ok(), "restart@7 was published before, so nothing changes\n");
+    site.rcode("sign absent.applet --key third.key").fails(1, "no such file");
 
     // The node counts for itself.
     site.start_broker();
@@ -79,6 +83,8 @@ fn a_rollback_signs_the_last_different_version_again_if_its_own_key_vouches_for_
     site.await_applet("restart", 4);
     assert_eq!(site.rcode("applet show restart --source").ok(), first);
     assert!(site.rcode("applet show restart").ok().contains("a rollback to restart@1: slow"));
+    site.rcode("applet rollback restart --key release.key").fails(1, "no trusted version before restart@1");
+    assert!(site.rcode("applet diff restart.ariel").ok().starts_with("--- restart@4\n+++ restart.ariel\n"));
     site.rcode("applet rollback restart@2 --key second.key --trust release.pub -o back.applet").ok();
     let listed = site.json("applet list restart");
     assert_eq!(

@@ -6,7 +6,7 @@ use crate::harness::{Signal, Site, worker};
 
 impl Site {
     /// Writes `AUTHORITY.pem`, and for each of the `holders` a `.pem` that it signed and a `.pem.key`.
-    pub(super) fn certify(&self, authority: &str, holders: &[&str]) {
+    pub(crate) fn certify(&self, authority: &str, holders: &[&str]) {
         let mut params = CertificateParams::default();
         params.is_ca = IsCa::Ca(BasicConstraints::Unconstrained);
         params.distinguished_name.push(rcgen::DnType::CommonName, authority);

@@ -90,7 +90,7 @@ fn a_bad_applet_on_trial_is_withdrawn_by_itself_and_its_cluster_recovers() {
     fleet
         .site
         .rcode("applet rollback restart --key release.key")
-        .fails(1, "no trusted version before restart@3 differs");
+        .fails(1, "no trusted version before restart@1 differs");
 }
 
 #[test]
@@ -122,6 +122,10 @@ fn an_applet_that_saw_no_errors_is_neither_promoted_nor_blamed() {
     );
     assert_eq!(states, [("current".into(), 2.into()), ("on trial".into(), 1.into())]);
     fleet.site.rcode("trial start restart.ariel --key release.key").fails(1, "restart@2 is on trial");
+    fleet
+        .site
+        .rcode("applet rollback restart --key release.key")
+        .fails(1, "`rcode trial withdraw restart` takes it back");
     // The version of its outcomes is set aside.
     fleet.site.rcode("publish restart.ariel --key release.key --version 3").fails(1, "is at version 3");
     assert_eq!(fleet.site.publish("restart.ariel").ok(), "published restart@4\n");

@@ -22,7 +22,8 @@ const HANDSHAKES: (usize, Duration) = (4096, Duration::from_secs(10));
 /// Failures are logged at most once in this time.
 const QUIET: Duration = Duration::from_secs(10);
 
-pub(crate) fn bind(address: SocketAddr) -> io::Result<(TcpListener, SocketAddr)> {
+/// Gives the listener and its address, which for port 0 has a free one.
+pub fn bind(address: SocketAddr) -> io::Result<(TcpListener, SocketAddr)> {
     let socket = if address.is_ipv4() { TcpSocket::new_v4() } else { TcpSocket::new_v6() }?;
     socket.set_reuseaddr(true)?;
     socket.bind(address)?;
@@ -30,22 +31,27 @@ pub(crate) fn bind(address: SocketAddr) -> io::Result<(TcpListener, SocketAddr)>
     Ok((socket.listen(BACKLOG)?, bound))
 }
 
-pub(crate) type Incoming<T> = ReceiverStream<io::Result<T>>;
+/// Connections that have shaken hands. It listens until this is dropped.
+pub type Incoming<T> = ReceiverStream<io::Result<T>>;
 
 /// A connection that never says a word is dropped here; HTTP/2's keepalive would wait for it for ever.
-pub(crate) fn plain(listener: TcpListener) -> Incoming<TcpStream> {
+pub fn plain(listener: TcpListener) -> Incoming<TcpStream> {
     accept(listener, |stream| async { stream.peek(&mut [0]).await.map(|_| stream) })
 }
 
-/// Each connection gets the `config` of its moment.
-pub(crate) fn secure(
+/// Each connection gets the `config` of its moment, and is to speak `protocol`.
+pub fn secure(
     listener: TcpListener,
     config: watch::Receiver<Arc<ServerConfig>>,
+    protocol: &'static [u8],
 ) -> Incoming<TlsStream<TcpStream>> {
-    accept(listener, move |stream| TlsAcceptor::from(Arc::clone(&config.borrow())).accept(stream))
+    accept(listener, move |stream| {
+        let mut config = ServerConfig::clone(&config.borrow());
+        config.alpn_protocols = vec![protocol.to_vec()];
+        TlsAcceptor::from(Arc::new(config)).accept(stream)
+    })
 }
 
-/// It listens until what it returns is dropped.
 fn accept<T: Send + 'static, F: Future<Output = io::Result<T>> + Send + 'static>(
     listener: TcpListener,
     shake: impl Fn(TcpStream) -> F + Send + 'static,
@@ -53,10 +59,10 @@ fn accept<T: Send + 'static, F: Future<Output = io::Result<T>> + Send + 'static>
     let ((ready, incoming), shaking) = (mpsc::channel(64), Arc::new(Semaphore::new(HANDSHAKES.0)));
     let last_complaint = Arc::new(std::sync::Mutex::new(None::<Instant>));
     let complain = move |what: String, error: &io::Error| {
-        let mut last = crate::hub::lock(&last_complaint);
+        let mut last = last_complaint.lock().unwrap_or_else(std::sync::PoisonError::into_inner);
         if last.is_none_or(|last| last.elapsed() > QUIET) {
             *last = Some(Instant::now());
-            tracing::warn!("{what}: {}", rcode_files::describe(error));
+            tracing::warn!("{what}: {error}");
         }
     };
     let dropped = ready.clone();
