@@ -5,6 +5,7 @@
 //!   it fits (`requirements`).
 //! - [`Database`] holds what is known of each task and node (`database`), and [`Rint`] runs a program on it (`rint`).
 //! - [`simulate`] plays a [`Scenario`] on them, and an [`Explorer`] tries every scenario up to a size (`scenario`).
+//! - [`reliability`] estimates the chance that a program keeps its service up under random faults.
 //!
 //! ```
 //! use rcode_ariel::{Database, Rint, TaskId, compile};
@@ -38,6 +39,6 @@ pub use entity::{BarrierId, Entity, GroupId, MemoryId, NodeId, TaskId};
 pub use rcode::{Bound, InvalidProgram, Program, RCODE_VERSION, RCODE_VERSIONS, Verb};
 pub use requirements::{Cluster, Feature, Misfit};
 pub use rint::{Action, Memory, Rint, Run, Step};
-pub use scenario::{Exploration, Explorer, Finding, FindingKind, Line, Scenario, Setting, simulate};
+pub use scenario::{Exploration, Explorer, Finding, FindingKind, Line, Scenario, Setting, reliability, simulate};
 pub use syntax::Includes;
 pub use timeouts::Timeouts;

@@ -1,10 +1,11 @@
 //! Seeing what a script will do before it is published, on the same RINT and database as a live node.
 //!
 //! `world` is a cluster without processes; [`simulate`] plays one scenario in it, with `trace` to say why; `explore`
-//! plays them all, from the events that `faults` finds worth trying.
+//! plays them all, from the events that `faults` finds worth trying; [`reliability`] plays random ones over time.
 
 mod explore;
 mod faults;
+pub mod reliability;
 mod trace;
 mod world;
 
