@@ -102,7 +102,7 @@ pub(crate) struct SettingArgs {
     waiting: Vec<TaskId>,
 }
 
-fn task(text: &str) -> Result<TaskId, &'static str> {
+pub(crate) fn task(text: &str) -> Result<TaskId, &'static str> {
     text.trim().trim_start_matches(['T', 't']).parse().map(TaskId).map_err(|_| "write a task as in T2")
 }
 

@@ -15,6 +15,7 @@ mod node;
 mod profile;
 mod publish;
 mod reading;
+mod reliability;
 mod sign;
 mod simulate;
 mod status;
@@ -41,6 +42,8 @@ pub(crate) enum Command {
     Simulate(simulate::Args),
     /// Try a script on every order of a few faults
     Verify(verify::Args),
+    /// Estimate the chance that scripts keep their service up for a mission
+    Reliability(reliability::Args),
     /// Sign a script or an applet, and add it to the broker's library
     Publish(publish::Args),
     /// Sign an applet without a broker, or add a signature to one
@@ -91,6 +94,7 @@ impl Command {
             Self::Inspect(args) => block_on(args.run()),
             Self::Simulate(args) => args.run(),
             Self::Verify(args) => args.run(),
+            Self::Reliability(args) => args.run(),
             Self::Publish(args) => block_on(args.run()),
             Self::Sign(args) => args.run(),
             Self::Applet(command) => block_on(command.run()),

@@ -16,6 +16,7 @@ mod messages;
 mod mistakes;
 mod partitions;
 mod redundancy;
+mod reliability;
 mod reloading;
 mod sdk;
 mod sharing;
