@@ -28,6 +28,18 @@ fn restart_failover_and_patient_are_judged_on_one_service() {
 }
 
 #[test]
+fn a_script_that_names_its_tasks_keeps_them_in_any_company() {
+    let (mut study, escalate) = (study(1.0, 200, |_| ()), include_str!("../../../applets/escalate.ariel"));
+    let found = compare(&study, &[include_str!("../../../applets/degrade.ariel"), FAILOVER, escalate, RESTART]);
+    assert_eq!(found[1].curve, estimate(&study, FAILOVER).curve);
+    let services = ["3 of T1, T2, T3, T4", "1 of T1, T2", "T1", "3 of T1, T2, T3, T4"];
+    assert_eq!(found.iter().map(|it| &it.service).collect::<Vec<_>>(), services);
+    // A spare that only the service brings in is not taken for a second running task.
+    study.need = Some((1, [1, 2].map(TaskId).into()));
+    assert_eq!(compare(&study, &[FAILOVER, escalate])[1].spares, [TaskId(2)]);
+}
+
+#[test]
 fn spares_are_found_by_what_the_script_does_unless_they_are_given() {
     let mut study = study(1.0, 1, |_| ());
     let each_other = "IF [ FAULTY T1 ] THEN STOP T1; START T2 ELIF [ FAULTY T2 ] THEN STOP T2; START T1 FI";

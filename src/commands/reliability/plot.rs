@@ -12,7 +12,7 @@ const WIDTH: f64 = 800.0;
 /// The edges of the area that the curves are drawn in.
 const LEFT: f64 = 80.0;
 const RIGHT: f64 = 770.0;
-const TOP: f64 = 72.0;
+const TOP: f64 = 74.0;
 const BOTTOM: f64 = 392.0;
 const LEGEND: f64 = BOTTOM + 66.0;
 const ROW: f64 = 22.0;
@@ -129,14 +129,16 @@ pub(super) fn draw(report: &Report) -> String {
         format!("<title>{}</title>", escaped(&format!("{}: {}", report.title(), report.names.join(", ")))),
         r##"<rect width="100%" height="100%" fill="#fff"/>"##.into(),
         text(LEFT, 30.0, r#"font-size="17" font-weight="bold""#, &report.title()),
-        text(LEFT, 51.0, r##"font-size="11" fill="#555""##, &report.premises()),
     ];
+    let premises = report.premises().into_iter().zip([48.0, 62.0]);
+    parts.extend(premises.map(|(line, y)| text(LEFT, y, r##"font-size="11" fill="#555""##, &line)));
     parts.extend(frame.axes());
-    // All bands go first, so that none veils a line.
+    // All bands go first, so that none veils a line. The more there are, the paler, since they may pile up.
+    let opacity = (0.7 / count as f64).clamp(0.02, 0.2);
     for (estimate, colour) in report.estimates.iter().zip(COLOURS.iter().cycle()) {
         let upper = estimate.curve.iter().map(|(time, it)| (*time, it.high));
         let band = frame.points(upper.chain(estimate.curve.iter().rev().map(|(time, it)| (*time, it.low))));
-        parts.push(format!(r#"<polygon points="{band}" fill="{colour}" fill-opacity="0.2"/>"#));
+        parts.push(format!(r#"<polygon points="{band}" fill="{colour}" fill-opacity="{opacity:.2}"/>"#));
     }
     let times = (0..=200).map(|step| model.mission * f64::from(step) / 200.0);
     let reference = frame.points(times.map(|time| (time, model.single_unit(time))));

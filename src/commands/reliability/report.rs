@@ -2,7 +2,7 @@
 
 use std::path::PathBuf;
 
-use rcode_ariel::reliability::{Estimate, Interval, Study};
+use rcode_ariel::reliability::{Estimate, Interval, Model, Study};
 use serde_json::{Value, json};
 
 use super::figures::{show_number, show_time};
@@ -25,17 +25,33 @@ impl Report<'_> {
         format!("Chance of lasting {}", show_time(self.study.model.mission))
     }
 
-    /// The main figures of the model, on one line.
-    pub(super) fn premises(&self) -> String {
-        let (model, percent) = (&self.study.model, |share: f64| show_number(share * 100.0));
+    /// The main figures of the model on one line, and on a second those of the rest that were changed.
+    pub(super) fn premises(&self) -> Vec<String> {
+        let (model, usual) = (&self.study.model, Model::new(0.0, 0.0));
+        let percent = |share: f64| show_number(share * 100.0);
         let mean = |rate: f64| if (1.0 / rate).is_finite() { show_time(1.0 / rate) } else { "infinite".into() };
-        let mut parts = vec![format!("MTBF {}", mean(model.rate))];
-        parts.extend((model.node_rate > 0.0).then(|| format!("of nodes {}", mean(model.node_rate))));
-        parts.push(format!("{}% transient, coverage {}%", percent(model.transient), percent(model.coverage)));
-        parts.push(format!("{} spares", if model.hot_spares { "hot" } else { "cold" }));
-        parts.push(format!("outages up to {}", show_time(model.outage)));
-        let runs = counted(self.study.runs.get() as usize, "run");
-        format!("{}; {runs}, seed {}", parts.join(", "), self.study.seed)
+        let main = format!(
+            "MTBF {}, {}% transient, coverage {}%, {} spares, outages up to {}; {}, seed {}",
+            mean(model.rate),
+            percent(model.transient),
+            percent(model.coverage),
+            if model.hot_spares { "hot" } else { "cold" },
+            show_time(model.outage),
+            counted(self.study.runs.get() as usize, "run"),
+            self.study.seed
+        );
+        let rest = [
+            (model.cure != usual.cure).then(|| format!("cure {}%", percent(model.cure))),
+            (model.wrong != usual.wrong).then(|| format!("{}% wrong answers", percent(model.wrong))),
+            (model.code != usual.code).then(|| format!("code {}", model.code)),
+            (model.startup != usual.startup).then(|| format!("startup {}", show_time(model.startup))),
+            (model.request_every != usual.request_every)
+                .then(|| format!("a request every {}", show_time(model.request_every))),
+            (model.node_rate != usual.node_rate).then(|| format!("node MTBF {}", mean(model.node_rate))),
+            model.node_repair.map(|time| format!("repair {}", show_time(time))),
+        ];
+        let rest = rest.into_iter().flatten().collect::<Vec<_>>().join(", ");
+        [main, rest].into_iter().filter(|line| !line.is_empty()).collect()
     }
 
     pub(super) fn text(&self) -> String {
@@ -50,7 +66,7 @@ impl Report<'_> {
         let single = ["single unit", &single, "exact", "no recovery", ""].map(String::from);
         let headings = ["SCRIPT", "CHANCE", "95% INTERVAL", "SERVICE", "SPARES"].map(String::from);
         let chances = table([headings].into_iter().chain(rows).chain([single]));
-        let mut text = format!("{}\n{}\n\n{chances}", self.title(), self.premises());
+        let mut text = format!("{}\n{}\n\n{chances}", self.title(), self.premises().join("\n"));
         if let [first, _, ..] = &self.names[..] {
             let rows = named().filter_map(|(name, estimate)| {
                 let Interval { value, low, high, .. } = estimate.gain?;

@@ -37,24 +37,27 @@ pub(super) struct Plant {
 }
 
 impl Plant {
-    /// Scripts without a redundant task share their tasks and spares, so that one that names none can be compared.
+    /// A script that names no task gets those of the first plain one that does, so that the two can be compared.
     pub(super) fn all(
         study: &Study,
         scripts: &[(Arc<Program>, Vec<Invariant>)],
         go_on: &dyn Fn() -> bool,
     ) -> Result<Vec<Self>, Refusal> {
         let is_plain = |program: &Program| redundant(program).next().is_none();
-        let (mut shared, mut tasks) = (study.setting.clone(), BTreeSet::new());
-        for (program, _) in scripts.iter().filter(|(program, _)| is_plain(program)) {
-            tasks.extend(program.needs.tasks.difference(&tools(program)));
-            if study.setting.waiting.is_empty() && study.setting.cluster.tasks.is_empty() {
-                shared.waiting.extend(find_spares(program, go_on).ok_or(Refusal::Abandoned(0))?);
-            }
-        }
+        let is_given = !study.setting.waiting.is_empty() || !study.setting.cluster.tasks.is_empty();
+        let spares = scripts.iter().map(|(program, _)| {
+            if is_plain(program) && !is_given { find_spares(program, go_on) } else { Some(BTreeSet::new()) }
+        });
+        let spares: Vec<_> = spares.collect::<Option<_>>().ok_or(Refusal::Abandoned(0))?;
+        let lender = scripts.iter().map(|(program, _)| program).find(|it| is_plain(it) && !it.needs.tasks.is_empty());
         let plants = scripts.iter().enumerate().map(|(index, (program, guards))| {
-            let (setting, tasks) =
-                if is_plain(program) { (&shared, tasks.clone()) } else { (&study.setting, BTreeSet::new()) };
-            Self::new(study, program, guards, setting, tasks).map_err(|problem| Refusal::Script(index, problem))
+            let own = &program.needs.tasks;
+            let lent = lender.filter(|_| own.is_empty()).map(|it| &it.needs.tasks - &tools(it)).unwrap_or_default();
+            let stated = stated(study, guards);
+            let is_foreign = |task: &&TaskId| !own.contains(task) && (lent.contains(task) || stated.contains(task));
+            let mut setting = study.setting.clone();
+            setting.waiting.extend(spares[index].iter().chain(spares.iter().flatten().filter(is_foreign)));
+            Self::new(study, program, guards, &setting, lent).map_err(|problem| Refusal::Script(index, problem))
         });
         plants.collect()
     }
@@ -66,10 +69,7 @@ impl Plant {
         setting: &Setting,
         mut tasks: BTreeSet<TaskId>,
     ) -> Result<Self, String> {
-        let tools = tools(program);
-        let needed = study.need.iter().flat_map(|(_, tasks)| tasks);
-        let guarded = guards.iter().flat_map(|guard| &guard.program.needs.tasks);
-        let stated: BTreeSet<TaskId> = needed.chain(guarded).copied().collect();
+        let (tools, stated) = (tools(program), stated(study, guards));
         tasks.extend(program.needs.tasks.iter().chain(setting.cluster.tasks.keys()).chain(&setting.waiting));
         // Only a script about `T*` can mean a task that neither it nor a cluster file names.
         let is_open = program.needs.any_task && setting.cluster.tasks.is_empty();
@@ -104,6 +104,12 @@ impl Plant {
     pub(super) fn spares(&self) -> Vec<TaskId> {
         self.parts.iter().map(|part| part.task).filter(|task| waits(&self.start, *task)).collect()
     }
+}
+
+/// The tasks that the service is stated in.
+fn stated(study: &Study, guards: &[Invariant]) -> BTreeSet<TaskId> {
+    let needed = study.need.iter().flat_map(|(_, tasks)| tasks);
+    needed.chain(guards.iter().flat_map(|guard| &guard.program.needs.tasks)).copied().collect()
 }
 
 fn waits(world: &World, task: TaskId) -> bool {
