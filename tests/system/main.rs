@@ -17,6 +17,7 @@ mod mistakes;
 mod monitor;
 mod partitions;
 mod redundancy;
+mod reliability;
 mod reloading;
 mod sdk;
 mod sharing;
