@@ -41,3 +41,8 @@ fn main() -> ExitCode {
     }
     ExitCode::FAILURE
 }
+
+#[test]
+fn the_command_line_is_consistent() {
+    <Cli as clap::CommandFactory>::command().debug_assert();
+}

@@ -23,7 +23,7 @@ use crate::{listening, signals};
 
 #[derive(clap::Args)]
 #[command(next_help_heading = "Metrics")]
-pub(crate) struct Args {
+pub(crate) struct MetricsArgs {
     /// Serve Prometheus's /metrics at this address
     #[arg(long, value_name = "ADDR", value_parser = listening::address)]
     http: Option<SocketAddr>,
@@ -39,7 +39,7 @@ struct Endpoint {
     token_file: PathBuf,
 }
 
-impl Args {
+impl MetricsArgs {
     /// Takes the port now, and gives what serves on it.
     pub(crate) fn bind(self, data: &Path, insecure: bool) -> anyhow::Result<Option<impl Future<Output = ()> + use<>>> {
         let Some(address) = self.http else { return Ok(None) };

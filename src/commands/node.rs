@@ -4,7 +4,7 @@ use rcode_node::{Ending, Node, Options};
 use tokio::time::{Instant, timeout_at};
 use tokio_stream::StreamExt;
 
-use crate::{logging::LogArgs, metrics, signals};
+use crate::{logging::LogArgs, metrics::MetricsArgs, signals};
 
 /// A script that keeps rebooting a node does so at most this often.
 const SHORTEST_LIFE: Duration = Duration::from_secs(1);
@@ -29,7 +29,7 @@ pub(crate) struct Args {
     #[command(flatten)]
     log: LogArgs,
     #[command(flatten)]
-    metrics: metrics::Args,
+    metrics: MetricsArgs,
 }
 
 impl Args {
