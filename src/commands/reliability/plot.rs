@@ -12,8 +12,8 @@ const WIDTH: f64 = 800.0;
 /// The edges of the area that the curves are drawn in.
 const LEFT: f64 = 80.0;
 const RIGHT: f64 = 770.0;
-const TOP: f64 = 74.0;
-const BOTTOM: f64 = 392.0;
+const TOP: f64 = 80.0;
+const BOTTOM: f64 = 400.0;
 const LEGEND: f64 = BOTTOM + 66.0;
 const ROW: f64 = 22.0;
 /// The characters of a name that fit in the legend.
