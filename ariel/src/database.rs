@@ -1,6 +1,9 @@
 //! The fault database: what is known about each task and node.
 
-use std::hash::{Hash, Hasher};
+use std::{
+    hash::{Hash, Hasher},
+    sync::Arc,
+};
 
 use serde::{Deserialize, Serialize};
 
@@ -145,18 +148,24 @@ impl Record {
     }
 }
 
-#[derive(Debug, Clone)]
+/// Records that copies of a database share until one of them changes.
+const PAGE: usize = 64;
+
+#[derive(Debug, Clone, Copy)]
 struct Entry {
     entity: Entity,
     host: Option<NodeId>,
-    record: Record,
 }
 
 /// The records of all the tasks and nodes of a cluster. Reports about anything else are dropped.
+///
+/// A copy is cheap, whatever the size.
 #[derive(Debug, Clone, Default)]
 pub struct Database {
     /// Ascending, so tasks come before nodes.
-    entries: Vec<Entry>,
+    entries: Arc<[Entry]>,
+    /// Their records, in that order.
+    pages: Vec<Arc<[Record]>>,
     serial: u64,
 }
 
@@ -168,16 +177,36 @@ impl Database {
     ) -> Self {
         let entities = tasks.into_iter().map(|(task, host)| (task.into(), host));
         let entities = entities.chain(nodes.into_iter().map(|node| (node.into(), Some(node))));
-        let mut entries: Vec<_> =
-            entities.map(|(entity, host)| Entry { entity, host, record: Record::new(true) }).collect();
-        entries.sort_by_key(|entry| entry.entity);
-        entries.dedup_by_key(|entry| entry.entity);
-        Self { entries, serial: 0 }
+        Self::of(entities.map(|(entity, host)| (entity, host, Record::new(true))).collect())
+    }
+
+    /// A database of these entities, each with its host. Of two for one entity, the first counts.
+    pub(crate) fn of(mut rows: Vec<(Entity, Option<NodeId>, Record)>) -> Self {
+        rows.sort_by_key(|(entity, ..)| *entity);
+        rows.dedup_by_key(|(entity, ..)| *entity);
+        Self {
+            entries: rows.iter().map(|&(entity, host, _)| Entry { entity, host }).collect(),
+            serial: rows.iter().flat_map(|(.., record)| &record.pending).map(|it| it.serial).max().unwrap_or(0),
+            pages: rows
+                .chunks_mut(PAGE)
+                .map(|page| page.iter_mut().map(|row| std::mem::take(&mut row.2)).collect())
+                .collect(),
+        }
+    }
+
+    /// Every entity, with its host and its record.
+    pub(crate) fn rows(&self) -> impl Iterator<Item = (Entity, Option<NodeId>, &Record)> {
+        let records = self.pages.iter().flat_map(|page| page.iter());
+        self.entries.iter().zip(records).map(|(entry, record)| (entry.entity, entry.host, record))
+    }
+
+    fn at(&self, index: usize) -> &Record {
+        &self.pages[index / PAGE][index % PAGE]
     }
 
     /// The record of `entity`.
     pub fn get(&self, entity: impl Into<Entity>) -> Option<&Record> {
-        self.index(entity.into()).map(|index| &self.entries[index].record)
+        self.index(entity.into()).map(|index| self.at(index))
     }
 
     /// Replaces the record of `entity`, as when a copy of the database is brought up to date.
@@ -190,7 +219,7 @@ impl Database {
 
     /// Every record: tasks, then nodes, each ascending.
     pub fn iter(&self) -> impl Iterator<Item = (Entity, &Record)> {
-        self.entries.iter().map(|entry| (entry.entity, &entry.record))
+        self.rows().map(|(entity, _, record)| (entity, record))
     }
 
     /// Records an error. Returns false if it is dropped, because the entity is stopped or waiting.
@@ -284,7 +313,7 @@ impl Database {
 
     /// The nodes that are down.
     pub(crate) fn down(&self) -> impl Iterator<Item = NodeId> {
-        self.entries[self.spans().1].iter().filter(|entry| entry.record.dead).filter_map(|entry| entry.host)
+        self.spans().1.filter(|index| self.at(*index).dead).filter_map(|index| self.entries[index].host)
     }
 
     /// Does what `verb` does as an action of a run, for a tool that recovers by itself.
@@ -352,7 +381,7 @@ impl Database {
     /// Feeds `hasher` all that a program could tell apart: of the errors' serials, only their order.
     pub(crate) fn fingerprint(&self, hasher: &mut impl Hasher) {
         let mut errors = Vec::new();
-        for (index, Entry { record, .. }) in self.entries.iter().enumerate() {
+        for (index, (_, record)) in self.iter().enumerate() {
             let flags = [record.dead, record.started, record.isolated, record.reintegrated, record.restarts > 0];
             let flags = flags.into_iter().fold(record.state as u8, |bits, flag| bits << 1 | u8::from(flag));
             hasher.write_u8(flags);
@@ -375,7 +404,7 @@ impl Database {
     }
 
     fn get_mut(&mut self, entity: impl Into<Entity>) -> Option<&mut Record> {
-        self.index(entity.into()).map(|index| &mut self.entries[index].record)
+        self.index(entity.into()).map(|index| &mut Arc::make_mut(&mut self.pages[index / PAGE])[index % PAGE])
     }
 
     fn running(&mut self, entity: impl Into<Entity>) -> Option<&mut Record> {

@@ -5,6 +5,7 @@
 //!   it fits (`requirements`).
 //! - [`Database`] holds what is known of each task and node (`database`), and [`Rint`] runs a program on it (`rint`).
 //! - [`simulate`] plays a [`Scenario`] on them, and an [`Explorer`] tries every scenario up to a size (`scenario`).
+//! - A [`Recording`] turns the [`Snapshot`]s of a live run into a scenario, which [`replay`] plays under any program.
 //!
 //! ```
 //! use rcode_ariel::{Database, Rint, TaskId, compile};
@@ -39,5 +40,6 @@ pub use rcode::{Bound, InvalidProgram, Program, RCODE_VERSION, RCODE_VERSIONS, V
 pub use requirements::{Cluster, Feature, Misfit};
 pub use rint::{Action, Memory, Rint, Run, Step};
 pub use scenario::{Exploration, Explorer, Finding, FindingKind, Line, Scenario, Setting, simulate};
+pub use scenario::{HeldGuard, Recording, Snapshot, replay};
 pub use syntax::Includes;
 pub use timeouts::Timeouts;

@@ -58,6 +58,13 @@ pub struct Run {
     pub(crate) entered: Vec<usize>,
 }
 
+impl Action {
+    /// A warning without a code or arguments.
+    pub fn warning(to: Entity) -> Self {
+        Self::Warn { to, about: None, arguments: Arc::default() }
+    }
+}
+
 /// As `rcode simulate` prints it.
 impl fmt::Display for Action {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {

@@ -45,10 +45,10 @@ pub struct Rint {
 #[serde(default)]
 pub struct Memory {
     /// Those that are not 0, by index.
-    variables: Vec<(usize, i64)>,
-    resume: Option<usize>,
+    pub(crate) variables: Vec<(usize, i64)>,
+    pub(crate) resume: Option<usize>,
     /// The selections of a paused run.
-    slots: Vec<(Slot, Vec<Entity>)>,
+    pub(crate) slots: Vec<(Slot, Vec<Entity>)>,
 }
 
 impl Rint {

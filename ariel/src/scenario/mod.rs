@@ -1,19 +1,25 @@
 //! Seeing what a script will do before it is published, on the same RINT and database as a live node.
 //!
 //! `world` is a cluster without processes; [`simulate`] plays one scenario in it, with `trace` to say why; `explore`
-//! plays them all, from the events that `faults` finds worth trying.
+//! plays them all, from the events that `faults` finds worth trying. `recording` makes a scenario of a live run,
+//! in the lines of `setup`.
 
 mod explore;
 mod faults;
+mod recording;
+mod setup;
 mod trace;
 mod world;
 
 use std::{collections::BTreeSet, fmt, path::Path, sync::Arc};
 
 pub use explore::{Exploration, Explorer, Finding, FindingKind};
+pub use recording::{Recording, Snapshot, replay};
+pub(crate) use setup::Setup;
+pub use trace::HeldGuard;
 pub use world::Setting;
 
-use self::{trace::Tracer, world::World};
+use self::{setup::Draft, trace::Tracer, world::World};
 use crate::{
     Diagnostics, Entity, Includes, NodeId, Program, TaskId,
     diagnostic::{Diagnostic, Span},
@@ -73,6 +79,8 @@ impl fmt::Display for Event {
 pub(crate) struct Burst {
     pub(crate) text: String,
     pub(crate) events: Vec<(Event, Span)>,
+    /// In place of events.
+    pub(crate) setup: Option<Box<(Setup, Span)>>,
 }
 
 /// An events file.
@@ -103,6 +111,14 @@ impl Scenario {
                 }
             }
         }
+        let checksum = std::cell::LazyCell::new(|| setup::checksum(program));
+        for (setup, span) in bursts.iter().filter_map(|burst| burst.setup.as_deref()) {
+            if matches!(setup, Setup::Paused { code, .. } if *code != *checksum) {
+                let error =
+                    Diagnostic::error("syntax", *span, "the run begins in a PAUSE of a script with other sections");
+                diagnostics.push(error.help("only the script that it was recorded under can go on from there"));
+            }
+        }
         diagnostics.sort();
         (Some(Self { bursts }).filter(|_| diagnostics.errors() == 0), diagnostics)
     }
@@ -131,9 +147,17 @@ pub fn simulate<E>(
     let named = scenario.bursts.iter().flat_map(|burst| &burst.events).flat_map(|(event, _)| event.entities());
     let mut world = World::new(program, setting, named);
     let mut tracer = source.map(Tracer::new);
-    for burst in &scenario.bursts {
+    let mut draft = Draft::default();
+    for (index, burst) in scenario.bursts.iter().enumerate() {
         print(Line::Transcript(format!("> {}", burst.text)))?;
         let mut wakes = false;
+        if let Some((setup, _)) = burst.setup.as_deref() {
+            draft.take(setup, &mut world);
+            wakes = matches!(setup, Setup::Resume) && world.rint.paused();
+        }
+        if wakes || burst.setup.is_none() {
+            draft.commit(&mut world.database);
+        }
         for (event, _) in &burst.events {
             let woke = world.apply(*event);
             wakes |= woke;
@@ -153,7 +177,9 @@ pub fn simulate<E>(
                 print(Line::Warning(format!("line {line} divides by zero, so its variable keeps its value")))?;
             }
             run.steps.iter().try_for_each(|step| print(Line::Transcript(step.action.to_string())))?;
-            wakes = world.rint.paused();
+            let mut later = scenario.bursts[index + 1..].iter().map_while(|burst| Some(&burst.setup.as_ref()?.0));
+            let next = later.find(|it| matches!(it, Setup::Reset | Setup::Resume | Setup::Abandon));
+            wakes = world.rint.paused() && matches!(next, None | Some(Setup::Reset));
         }
     }
     Ok(())

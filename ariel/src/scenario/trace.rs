@@ -83,6 +83,66 @@ impl Observer for Tracer<'_> {
     }
 }
 
+/// A guard that held, or an `ELSE` that was reached.
+#[derive(Debug, Clone, PartialEq, Eq)]
+#[non_exhaustive]
+pub struct HeldGuard {
+    /// Where it begins in the script, from 1.
+    pub line: u32,
+    /// Its lines of the script, without their indentation.
+    pub text: String,
+    /// What each of its first 32 atoms saw.
+    pub because: Vec<String>,
+}
+
+/// Notes the guards that hold. Unlike the [`Tracer`], it spends no words on the others.
+pub(super) struct Witness<'a> {
+    source: Vec<&'a str>,
+    /// The first instruction of the guard under way.
+    opening: Option<usize>,
+    pub(super) held: Vec<HeldGuard>,
+}
+
+impl<'a> Witness<'a> {
+    const GUARDS: usize = 200;
+    const ATOMS: usize = 32;
+    const LINES: usize = 16;
+    const LINE_CHARS: usize = 300;
+
+    pub(super) fn new(source: &'a str) -> Self {
+        Self { source: source.lines().collect(), opening: None, held: Vec::new() }
+    }
+
+    fn note(&mut self, line: u32, last: u32, because: Vec<String>) {
+        let lines = self.source.iter().skip((line as usize).saturating_sub(1));
+        let lines = lines.take((last.saturating_sub(line) as usize + 1).min(Self::LINES));
+        let lines: Vec<String> = lines.map(|text| text.trim().chars().take(Self::LINE_CHARS).collect()).collect();
+        self.held.push(HeldGuard { line, text: lines.join("\n"), because });
+    }
+}
+
+impl Observer for Witness<'_> {
+    fn before(&mut self, at: usize, view: View<'_>) {
+        let (code, lines) = (&view.program.image.code, &view.program.image.lines);
+        let opening = *self.opening.get_or_insert(at);
+        let guard = &code[opening..at];
+        match code[at] {
+            Op::Test(..) | Op::Read(..) | Op::Deadlocked(..) | Op::Load(_) | Op::Push(_) | Op::Compare(..) => return,
+            Op::Not | Op::And | Op::Or | Op::Compute(_) => return,
+            _ if self.held.len() >= Self::GUARDS => {}
+            Op::JumpUnless { .. } if view.holds(guard, &mut Stack::default()) => {
+                let atoms = (opening..at).filter_map(|at| atom(&code[at], code.get(at + 1), view));
+                let spanned = || lines[opening..=at].iter().copied();
+                let (first, last) = (spanned().min().unwrap_or(0), spanned().max().unwrap_or(0));
+                self.note(first, last, atoms.take(Self::ATOMS).collect());
+            }
+            Op::Enter { kind: BranchKind::Else, .. } => self.note(lines[at], lines[at], Vec::new()),
+            _ => {}
+        }
+        self.opening = None;
+    }
+}
+
 fn name(operand: Operand, view: View<'_>) -> String {
     match operand {
         Operand::Slot(_) => format!("({})", list(view.members(operand)).unwrap_or_else(|| "nothing".to_owned())),

@@ -3,6 +3,7 @@
 use super::{
     ast::Sort,
     parser::{Parsed, Parser},
+    setup::SETUPS,
 };
 use crate::{
     diagnostic::{Diagnostic, Span},
@@ -27,8 +28,8 @@ impl Parser<'_> {
     }
 
     fn burst(&mut self, start: Span) -> Parsed<Burst> {
-        let mut events = Vec::new();
-        while events.is_empty() || !(self.token.starts_line || self.at_end()) {
+        let (mut events, setup) = (Vec::new(), self.setup()?.map(|setup| Box::new((setup, start.to(self.last)))));
+        while (events.is_empty() && setup.is_none()) || !(self.token.starts_line || self.at_end()) {
             self.count_item()?;
             let begins = self.token.span;
             events.push((self.event()?, begins.to(self.last)));
@@ -39,12 +40,15 @@ impl Parser<'_> {
             self.end_statement()?;
         }
         let text = self.out.text(start.to(self.last)).replace(char::is_whitespace, " ");
-        Ok(Burst { text, events })
+        Ok(Burst { text, events, setup })
     }
 
     fn event(&mut self) -> Parsed<Event> {
         let word = self.word().as_str().to_lowercase();
-        if !EVENTS.contains(&word.as_str()) {
+        if SETUPS.contains(&word.as_str()) {
+            let error = Diagnostic::error("syntax", self.token.span, format!("`{word}` cannot be part of a burst"));
+            return Err(self.fail(error.help("give it a line of its own")));
+        } else if !EVENTS.contains(&word.as_str()) {
             return Err(self.unexpected_with("an event", &EVENTS, &format!("the events are {}", EVENTS.join(", "))));
         }
         self.advance();

@@ -9,6 +9,7 @@ mod header;
 mod lexer;
 mod parser;
 mod sections;
+mod setup;
 mod shared;
 mod tools;
 mod values;
