@@ -21,7 +21,11 @@ use tokio::{
     time::timeout,
 };
 
-use crate::{toolset::Input, workshop::Door};
+use crate::{
+    history::{FOLLOW, History},
+    toolset::Input,
+    workshop::Door,
+};
 
 const SOCKET: &str = "node.sock";
 const MAX_REQUEST_BYTES: u32 = 2 << 20;
@@ -50,20 +54,21 @@ pub(crate) fn unbind(data: &Path) {
     let _ = fs::remove_file(data.join(SOCKET));
 }
 
-pub(crate) async fn serve(listener: UnixListener, requests: mpsc::Sender<StatusRequest>, door: Door) {
+pub(crate) async fn serve(listener: UnixListener, requests: mpsc::Sender<StatusRequest>, door: Door, history: History) {
     let places = Arc::new(Semaphore::new(CLIENTS));
     while let Ok(place) = Arc::clone(&places).acquire_owned().await {
         let Ok((mut client, _)) = listener.accept().await else {
             tokio::time::sleep(TIMEOUT / 100).await;
             continue;
         };
-        let (requests, door) = (requests.clone(), door.clone());
+        let (requests, door, history) = (requests.clone(), door.clone(), history.clone());
         let answer = async move {
             let request: v1::ControlRequest = timeout(TIMEOUT, read(&mut client, MAX_REQUEST_BYTES)).await??;
             let (tell, told) = oneshot::channel();
             let response = match request.request {
                 Some(Request::Status(_)) if requests.send(tell).await.is_ok() => told.await.ok().map(Response::Status),
                 Some(Request::Call(request)) => make_call(&door, request).await.map(Response::Call),
+                Some(Request::Incidents(request)) => history.list(request).await.map(Response::Incidents),
                 _ => None,
             };
             timeout(TIMEOUT, write(&mut client, &v1::ControlResponse { response })).await?
@@ -90,12 +95,27 @@ async fn make_call(door: &Door, request: v1::CallRequest) -> Option<v1::CallResp
 
 /// Asks the node whose data folder is `data` what it knows of its cluster. That node comes first.
 pub async fn query_status(data: &Path) -> Result<Vec<v1::NodeStatus>, FileError> {
-    match timeout(TIMEOUT, exchange(data, Request::Status(v1::NodeStatusRequest {}))).await {
-        Ok(Ok(Some(Response::Status(status)))) => Ok(status.nodes),
-        Ok(Ok(_)) => Err(FileError::new(data, NO_NODE)),
-        Ok(Err(error)) => Err(error),
-        Err(_) => Err(FileError::new(data, "the node with this data folder does not answer; is it frozen?")),
+    match exchange_within(TIMEOUT, data, Request::Status(v1::NodeStatusRequest {})).await? {
+        Some(Response::Status(status)) => Ok(status.nodes),
+        _ => Err(FileError::new(data, NO_NODE)),
     }
+}
+
+/// Asks the node whose data folder is `data` for a page of the incidents that it has recorded.
+pub async fn list_incidents(
+    data: &Path,
+    request: v1::ListIncidentsRequest,
+) -> Result<v1::ListIncidentsResponse, FileError> {
+    let patience = TIMEOUT + request.after.map_or(Duration::ZERO, |_| FOLLOW);
+    match exchange_within(patience, data, Request::Incidents(request)).await? {
+        Some(Response::Incidents(page)) => Ok(page),
+        _ => Err(FileError::new(data, NO_NODE)),
+    }
+}
+
+async fn exchange_within(patience: Duration, data: &Path, request: Request) -> Result<Option<Response>, FileError> {
+    let frozen = |_| FileError::new(data, "the node with this data folder does not answer; is it frozen?");
+    timeout(patience, exchange(data, request)).await.map_err(frozen)?
 }
 
 /// Calls a redundant task through the node whose data folder is `data`. The inner error says why it has no answer.

@@ -7,12 +7,14 @@
 //! - [`tom`]: the time-out manager that all of them use. `task`, `deed`, `applet`, `kit`, `layout` and `site` are the
 //!   terms that they share.
 //! - `floors` says which versions a node still takes, and `tallies` what it reports of errors and recoveries.
+//! - A `trace` is what they tell of one recovery, and `counters` sums those up.
 //!
 //! The shells around them:
 //! - `node` is the main loop, and `spine` the backbone's thread.
 //! - `supervision` runs processes; `links` reaches peers; `negotiation` reaches the broker; `workshop` does the
 //!   toolset's I/O.
 //! - `shelf` keeps applets and floors on the disk, and `journal` the tallies, in `sealed` files.
+//! - `history` makes incidents of traces, and keeps them.
 //! - `config` reads the cluster file; `control` and `status` answer `rcode status --node` and `rcode call`.
 //!
 //! A program that runs a [`Node`] must call [`serve_as_keeper`] first thing in `main`.
@@ -21,9 +23,11 @@ mod applet;
 mod backbone;
 mod config;
 mod control;
+mod counters;
 mod deed;
 mod floors;
 mod guard;
+mod history;
 mod journal;
 mod kit;
 mod layout;
@@ -44,10 +48,11 @@ mod tallies;
 mod task;
 pub mod tom;
 mod toolset;
+mod trace;
 mod workshop;
 
 pub use config::ClusterFile;
-pub use control::{call, query_status};
+pub use control::{call, list_incidents, query_status};
 pub use node::{Node, NodeError, Options};
 pub use supervision::serve_as_keeper;
 pub use toolset::Ending;

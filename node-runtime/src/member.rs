@@ -1,7 +1,11 @@
 //! All of a node that outlives its backbone, as a state machine: its tasks, its tools, its guard, and the copies from
 //! which a hung backbone is revived. The live node and the cluster simulation both drive this.
 
-use std::{collections::BTreeSet, sync::Arc, time::Duration};
+use std::{
+    collections::{BTreeMap, BTreeSet},
+    sync::Arc,
+    time::Duration,
+};
 
 use bytes::Bytes;
 use rcode_ariel::{NodeId, TaskId};
@@ -15,12 +19,14 @@ use crate::{
         message::{Body, Envelope, Stamp},
         timeouts_of,
     },
+    counters::Counters,
     guard::Guard,
     supervision::host::{self, Command, Event, Host},
     tallies::Counts,
     task::{Incarnation, RunId},
     tom::Time,
     toolset::{self, Around, Toolset},
+    trace::News,
 };
 
 /// What the shell must do.
@@ -41,6 +47,7 @@ pub(crate) enum Effect {
     /// Tell the broker, once all that was to be saved is.
     Answer(Digest, Result<(), Refusal>),
     Count(Option<AppletId>, Counts),
+    History(News),
     Note {
         text: String,
         warning: bool,
@@ -57,6 +64,8 @@ pub(crate) struct Member {
     pub(crate) ledger: Ledger,
     pub(crate) standing: Standing,
     pub(crate) role: RoleName,
+    pub(crate) counters: Counters,
+    doomed: BTreeMap<NodeId, Incarnation>,
     guard: Guard,
     leaving: bool,
     /// Tasks of which the toolset has yet to hear that something has changed.
@@ -78,6 +87,8 @@ impl Member {
             ledger,
             standing,
             role: RoleName::Electing,
+            counters: Counters::default(),
+            doomed: BTreeMap::new(),
             guard,
             leaving: false,
             changed: Vec::new(),
@@ -114,6 +125,7 @@ impl Member {
             (Some(id), _) => Some(Effect::Note { text: format!("{id} is in force"), warning: false }),
             (None, withdrawn) => withdrawn.clone().map(|(_, text)| Effect::Note { text, warning: true }),
         };
+        self.counters.swaps += u64::from(standing.id().is_some() && standing.id() != self.standing.id());
         self.effects.extend(note);
         self.standing = standing.clone();
         self.equip(now);
@@ -143,6 +155,7 @@ impl Member {
             standing: self.standing.clone(),
             roster: self.host.roster(),
             observations: self.host.reported().map(|(task, observation)| (task, observation.clone())).collect(),
+            doomed: self.doomed.clone(),
         }
     }
 
@@ -153,16 +166,28 @@ impl Member {
             Output::Lease { until, may_launch } => self.host.lease(until, may_launch, now),
             Output::Mirror(delta) => self.mirror(*delta, now),
             Output::Chore(id, deed) => self.hear_workshop(toolset::Input::Chore(id, deed), now),
-            Output::Role(role) => self.role = role,
+            Output::Role(role) => {
+                self.effects.extend((role != RoleName::Manager).then_some(Effect::History(News::Interrupted)));
+                self.role = role;
+            }
+            Output::History(news) => self.record(news),
             Output::Alive => self.guard.clear(now),
             Output::Activate(standing) => self.activate(*standing, now),
             Output::Send(way, envelope) => self.effects.push(Effect::Send(way, envelope)),
             Output::Examine(digest, file) => self.effects.push(Effect::Examine(digest, file)),
             Output::Answer(digest, outcome) => self.effects.push(Effect::Answer(digest, outcome)),
             Output::Note { text, warning } => self.effects.push(Effect::Note { text, warning }),
-            Output::Count(applet, counts) => self.effects.push(Effect::Count(applet, counts)),
+            Output::Count(applet, counts) => {
+                self.counters.counts += counts;
+                self.effects.push(Effect::Count(applet, counts));
+            }
             Output::Left => self.effects.push(Effect::Exit),
         }
+    }
+
+    fn record(&mut self, news: News) {
+        self.counters.hear(&news);
+        self.effects.push(Effect::History(news));
     }
 
     pub(crate) fn hear_keeper(&mut self, task: TaskId, event: Event, now: Time) {
@@ -194,6 +219,7 @@ impl Member {
         self.settle(&mut effects, now);
         effects.extend(self.toolset.take_outputs().into_iter().map(|output| match output {
             toolset::Output::Done(chore) => Effect::Backbone(backbone::Input::Done(chore)),
+            toolset::Output::Failed(chore, why) => Effect::Backbone(backbone::Input::Failed(chore, why)),
             toolset::Output::Note { text, warning } => Effect::Note { text, warning },
             output => Effect::Tool(output),
         }));

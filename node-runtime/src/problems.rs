@@ -13,6 +13,7 @@ pub(crate) enum Topic {
     Reload,
     Disk,
     Journal,
+    History,
     Broker,
     Peer(NodeId),
 }

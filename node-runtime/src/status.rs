@@ -2,7 +2,10 @@
 
 use std::collections::BTreeMap;
 
-use rcode_ariel::{NodeId, Record, State, TaskId, config::Scheme};
+use rcode_ariel::{
+    NodeId, Record, State, TaskId,
+    config::{Alpha, Scheme},
+};
 use rcode_proto::v1;
 
 use crate::{
@@ -10,6 +13,7 @@ use crate::{
         RoleName,
         ledger::{Kind, Ledger, Presence},
     },
+    history::History,
     kit::Kit,
     member::Member,
     problems::Problems,
@@ -24,6 +28,7 @@ pub(crate) struct Reporter {
     pub(crate) identity: v1::NodeStatus,
     pub(crate) task_names: BTreeMap<TaskId, String>,
     pub(crate) problems: Problems,
+    pub(crate) history: History,
 }
 
 impl Reporter {
@@ -51,7 +56,7 @@ impl Reporter {
             problems.push("it has no lease from a majority of the nodes, so its tasks do not run".to_owned());
         }
         let tasks = member.host.observations().map(|(task, observation)| {
-            let mut status = self.task(ledger, task, Some(observation));
+            let mut status = self.task(member, task, Some(observation));
             if (member.host.is_fenced() || member.host.is_closing()) && status.state == "starting" {
                 status.state = "stopped".to_owned();
             }
@@ -89,6 +94,7 @@ impl Reporter {
             watchdogs,
             problems,
             down: down.map(|(node, _)| node.0).collect(),
+            counters: Some(member.counters.report(self.history.dropped())),
             ..self.node(member, member.me, role)
         }
     }
@@ -108,7 +114,7 @@ impl Reporter {
             let known = matches!(role, "manager" | "assistant");
             let hosted =
                 ledger.tasks().iter().filter(|(_, task)| task.host == Some(*node) && task.kind == Kind::Process);
-            let tasks = hosted.map(|(id, task)| self.task(ledger, *id, task.seen.as_ref().filter(|_| known)));
+            let tasks = hosted.map(|(id, task)| self.task(member, *id, task.seen.as_ref().filter(|_| known)));
             v1::NodeStatus {
                 applet: entry.holds.as_ref().map(Into::into),
                 tasks: tasks.collect(),
@@ -128,7 +134,8 @@ impl Reporter {
         }
     }
 
-    fn task(&self, ledger: &Ledger, task: TaskId, observation: Option<&Observation>) -> v1::TaskStatus {
+    fn task(&self, member: &Member, task: TaskId, observation: Option<&Observation>) -> v1::TaskStatus {
+        let (ledger, applet) = (&member.ledger, member.standing.applet.as_ref());
         let (entry, blank) = (ledger.tasks().get(&task), Record::default());
         let record = entry.map_or(&blank, |entry| &entry.record);
         let state = match (observation.map(|observation| observation.condition), record.state()) {
@@ -156,7 +163,7 @@ impl Reporter {
             phase: record.phase(),
             score: record.score(),
             mailbox: 0,
-            threshold: 0.0,
+            threshold: applet.map_or_else(Alpha::default, |applet| applet.program.alpha(task)).threshold,
             last_error: last_error.cloned().unwrap_or_default(),
         }
     }

@@ -77,6 +77,11 @@ pub(crate) struct Observation {
     #[serde(skip_serializing_if = "Vec::is_empty")]
     pub(crate) notices: Vec<Notice>,
     pub(crate) last_failure: Option<Failure>,
+    /// An injection has killed its present run; or holds it frozen.
+    #[serde(skip_serializing_if = "std::ops::Not::not")]
+    pub(crate) is_crashed: bool,
+    #[serde(skip_serializing_if = "std::ops::Not::not")]
+    pub(crate) is_hung: bool,
 }
 
 /// Something that happened in a run, and did not end it.
@@ -89,6 +94,9 @@ pub(crate) struct Notice {
     pub(crate) run: u64,
     pub(crate) good: u64,
     pub(crate) remark: Remark,
+    /// It comes of an injected fault.
+    #[serde(default, skip_serializing_if = "std::ops::Not::not")]
+    pub(crate) injected: bool,
 }
 
 #[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
@@ -123,15 +131,19 @@ impl Observation {
     }
 
     /// Adds a notice. Without room it is dropped, though an error is still counted.
-    pub(crate) fn note(&mut self, remark: Remark) {
+    pub(crate) fn note(&mut self, remark: Remark, injected: bool) {
         let (run, good, has_room) = (self.run.count, self.good, self.has_room());
         let is_error = matches!(remark, Remark::Error(_));
         self.raised += u64::from(is_error);
         match self.notices.last_mut() {
-            Some(last) if is_error && (last.run, last.good, &last.remark) == (run, good, &remark) => {
+            Some(last)
+                if is_error && (last.run, last.good, &last.remark, last.injected) == (run, good, &remark, injected) =>
+            {
                 (last.number, last.times) = (last.number + 1, last.times + 1);
             }
-            _ if has_room => self.notices.push(Notice { number: self.noticed + 1, times: 1, run, good, remark }),
+            _ if has_room => {
+                self.notices.push(Notice { number: self.noticed + 1, times: 1, run, good, remark, injected })
+            }
             _ => return,
         }
         self.noticed += 1;

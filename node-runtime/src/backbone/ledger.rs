@@ -39,6 +39,8 @@ pub(crate) struct Head {
     pub(crate) memory: Memory,
     /// Why RINT is due to run, if it is.
     pub(crate) wake: Option<String>,
+    /// One of the faults that it is due for was injected.
+    pub(crate) injected: bool,
     pub(crate) pause: Option<Pause>,
     /// Oldest first.
     #[serde(skip_serializing_if = "Vec::is_empty")]
@@ -85,6 +87,9 @@ pub(crate) struct Pause {
     pub(crate) seconds: u32,
     /// The wait begins when this step is done.
     pub(crate) after: Option<Link>,
+    /// Its run is for an injected fault.
+    #[serde(default)]
+    pub(crate) injected: bool,
 }
 
 #[derive(Debug, Clone, Copy, Default, PartialEq, Eq, Serialize, Deserialize)]

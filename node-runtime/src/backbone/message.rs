@@ -105,6 +105,9 @@ pub(crate) struct Report {
     /// The chores that it has done.
     #[serde(default, skip_serializing_if = "Vec::is_empty")]
     pub(crate) done: Vec<OrderId>,
+    /// Why some of them came to nothing.
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    pub(crate) failures: Vec<(OrderId, String)>,
     /// Every task that the ledger wants off is off.
     pub(crate) aligned: bool,
     pub(crate) rank: Rank,

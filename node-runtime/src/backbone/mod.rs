@@ -23,7 +23,7 @@ mod succession;
 mod swap;
 mod timer;
 
-use std::sync::Arc;
+use std::{collections::BTreeMap, sync::Arc};
 
 use bytes::Bytes;
 use rcode_ariel::{NodeId, TaskId};
@@ -48,6 +48,7 @@ use crate::{
     tallies::Counts,
     task::{Incarnation, Observation, Order, OrderId, Roster},
     tom::Time,
+    trace::News,
 };
 
 /// All that a backbone starts from, at the node's start or in place of one that hung.
@@ -60,6 +61,8 @@ pub(crate) struct Seed {
     pub(crate) roster: Roster,
     /// One for each task of the node, and for each watchdog that has had something to say.
     pub(crate) observations: Vec<(TaskId, Observation)>,
+    /// What [`Input::Doomed`] has said.
+    pub(crate) doomed: BTreeMap<NodeId, Incarnation>,
 }
 
 #[derive(Debug)]
@@ -76,6 +79,10 @@ pub(crate) enum Input {
     Reload(Arc<Terms>),
     /// An [`Output::Chore`] is done.
     Done(OrderId),
+    /// Why one has come to nothing. It is done all the same.
+    Failed(OrderId, String),
+    /// An injection is about to end this process of that node.
+    Doomed(NodeId, Incarnation),
     /// The host has forgotten its orders.
     Reorder,
     /// The broker of this site has assigned this applet. An [`Output::Answer`] follows, unless another is assigned first.
@@ -110,6 +117,7 @@ pub(crate) enum Output {
     Answer(Digest, Result<(), Refusal>),
     /// For the broker: this has happened under that applet, or under none.
     Count(Option<AppletId>, Counts),
+    History(News),
     Note {
         text: String,
         warning: bool,
@@ -206,6 +214,8 @@ impl Backbone {
                     manager.reload(station);
                 }
             }
+            (Input::Failed(chore, why), _) => drop(station.failures.insert(chore, why)),
+            (Input::Doomed(node, incarnation), _) => drop(station.doomed.insert(node, incarnation)),
             (Input::NotListed, _) => Election::hold_back(station),
             (Input::Reorder, _) => station.review_tasks(),
             (Input::Assigned(applet, site), _) => station.assigned(applet, &site),

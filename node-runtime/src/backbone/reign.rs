@@ -1,6 +1,9 @@
 //! An acting manager's work: watching the nodes, driving recovery and swaps, and saying what is safe to carry out.
 
-use std::{collections::BTreeSet, time::Duration};
+use std::{
+    collections::{BTreeMap, BTreeSet},
+    time::Duration,
+};
 
 use rcode_ariel::NodeId;
 
@@ -9,7 +12,7 @@ use super::{
     followers::Followers,
     ledger::{Epoch, Presence},
     message::{Body, Lead, Report},
-    recovery::{Loss, Recovery},
+    recovery::{Cause, Loss, Recovery},
     station::Station,
     succession::Vacancy,
     swap,
@@ -142,10 +145,14 @@ impl Reign {
         for (task, observation) in report.observations {
             self.recovery.observe(station, node, task, observation, joins);
         }
-        report.done.into_iter().for_each(|chore| chores::finish(station, chore));
+        let mut failures = BTreeMap::from_iter(report.failures);
+        for chore in report.done {
+            self.recovery.chronicle.chore_ended(chore, failures.remove(&chore));
+            chores::finish(station, chore);
+        }
         if returns {
             station.once(Timer::Probation(node), PROBATION);
-            self.recovery.wake(station, format!("the return of {node}"));
+            self.recovery.wake(station, format!("the return of {node}"), Cause::Report);
         }
         if station.ledger.nodes()[&node].holds != report.applets.holds {
             station.ledger.node_mut(node).holds.clone_from(&report.applets.holds);
@@ -281,6 +288,7 @@ impl Reign {
         let settled = self.unsettled.is_empty();
         station.grant(leased.then_some(station.now), settled);
         station.deliver(self.committed);
+        self.recovery.record(station);
         let needs_commit = station.layout.quorum() > 2;
         let behind = followers.0.iter().filter(|(_, follower)| {
             follower.lacks(&station.ledger)

@@ -48,6 +48,9 @@ pub(super) struct Station {
     undelivered: BTreeSet<TaskId>,
     /// The chores that it has handed on, and whether each is done.
     pub(super) chores: BTreeMap<OrderId, bool>,
+    pub(super) failures: BTreeMap<OrderId, String>,
+    /// The last process of each node that has said that an injection is about to end it.
+    pub(super) doomed: BTreeMap<NodeId, Incarnation>,
     /// How far the copy of the ledger outside the backbone has been brought.
     mirrored: Version,
     lease: Option<(Time, bool)>,
@@ -66,7 +69,7 @@ fn has(roster: &Roster, task: TaskId) -> bool {
 
 impl Station {
     pub(super) fn new(seed: Seed, now: Time) -> Self {
-        let Seed { me, incarnation, terms, ledger, standing, roster, observations } = seed;
+        let Seed { me, incarnation, terms, ledger, standing, roster, observations, doomed } = seed;
         let layout = Arc::clone(&terms.layout);
         let mut station = Self {
             me,
@@ -86,6 +89,8 @@ impl Station {
             unreported: BTreeSet::new(),
             undelivered: BTreeSet::new(),
             chores: BTreeMap::new(),
+            failures: BTreeMap::new(),
+            doomed,
             mirrored: ledger.version(),
             lease: None,
             ledger,
@@ -223,6 +228,7 @@ impl Station {
             !admitted || entry.is_some_and(|entry| entry.seen.as_ref().is_none_or(news))
         });
         self.chores.retain(|id, _| ledger.head().chores.iter().any(|chore| chore.id == *id));
+        self.failures.retain(|id, _| self.chores.contains_key(id));
         let is_here = |task: &TaskId| {
             ledger.tasks().get(task).is_some_and(|entry| entry.host == Some(me) && entry.kind == Kind::Process)
         };
@@ -235,6 +241,7 @@ impl Station {
             roster: (!self.is_enrolled() || self.may_have_claims).then(|| self.roster.clone()),
             observations: self.unreported.iter().map(|task| (*task, observations[task].clone())).collect(),
             done: self.chores.iter().filter(|(_, is_done)| **is_done).map(|(id, _)| *id).collect(),
+            failures: self.failures.clone().into_iter().collect(),
             aligned: asked && admitted && observations.iter().all(obeys),
             rank: self.rank(),
             applets: self.holdings.report(),

@@ -38,6 +38,15 @@ pub(super) struct Conversation {
     examining: Option<Examining>,
     pending: Option<Pending>,
     reports_due: Option<Instant>,
+    history: Forwarding,
+}
+
+/// Where the stream is with the node's incidents.
+#[derive(Clone, Copy, PartialEq)]
+enum Forwarding {
+    Due(Instant),
+    AwaitsReceipt,
+    UpToDate,
 }
 
 /// An assignment that the shelf has yet to answer. It gives nothing if it needs the file.
@@ -74,13 +83,22 @@ impl Conversation {
         let incoming = timeout(KEEPALIVE_TIMEOUT * 2, open).await.map_err(|_| "it does not answer")??.into_inner();
         tracing::info!("connected to the broker at {url}");
         node.problems.set(Topic::Broker, None);
-        Ok(Self { outbox, incoming, queued: None, examining: None, pending: None, reports_due: None })
+        Ok(Self {
+            outbox,
+            incoming,
+            queued: None,
+            examining: None,
+            pending: None,
+            reports_due: None,
+            history: Forwarding::Due(Instant::now()),
+        })
     }
 
     /// Goes on until the stream ends, and says why it did.
     pub(super) async fn hold(&mut self, node: &mut Negotiator, site: &Site) -> Result<Infallible, String> {
         loop {
             let deadline = self.pending.as_ref().map(|pending| pending.deadline);
+            let history_due = if let Forwarding::Due(time) = self.history { Some(time) } else { None };
             let answer = tokio::select! {
                 next = self.incoming.message() => {
                     match next.map_err(|status| explain(&status))?.ok_or("it ended the stream")?.message {
@@ -88,6 +106,9 @@ impl Conversation {
                             (self.queued, self.pending) = (Some(assignment), None);
                         }
                         Some(broker_message::Message::Ping(ping)) => send(&self.outbox, Message::Pong(ping)).await?,
+                        Some(broker_message::Message::Receipt(receipt)) if node.history.receipt(receipt) => {
+                            self.history = Forwarding::Due(Instant::now() + REPORTS_DELAY);
+                        }
                         Some(broker_message::Message::Receipt(_)) | None => {}
                     }
                     None
@@ -110,6 +131,15 @@ impl Conversation {
                 () = until(self.reports_due) => {
                     self.reports_due = None;
                     Some(Message::Reports(node.tallies.borrow_and_update().reports(node.clock.now())))
+                }
+                Ok(()) = node.history.changes.changed(), if self.history == Forwarding::UpToDate => {
+                    self.history = Forwarding::Due(Instant::now());
+                    None
+                }
+                () = until(history_due) => {
+                    let unsent = node.history.unsent();
+                    self.history = if unsent.is_some() { Forwarding::AwaitsReceipt } else { Forwarding::UpToDate };
+                    unsent.map(Message::History)
                 }
                 Ok(()) = node.status.changed() => {
                     node.status.mark_changed();

@@ -15,6 +15,7 @@ use self::conversation::Conversation;
 use crate::{
     applet::Refusal,
     backbone::Input,
+    history::History,
     problems::{Problems, Topic},
     shelf::Shelf,
     site::Site,
@@ -47,6 +48,7 @@ pub(crate) struct Negotiator {
     pub(crate) approach: watch::Receiver<Arc<Approach>>,
     pub(crate) status: watch::Receiver<v1::NodeStatus>,
     pub(crate) tallies: watch::Receiver<Tallies>,
+    pub(crate) history: History,
     pub(crate) clock: Clock,
     pub(crate) shelf: Shelf,
     pub(crate) inputs: mpsc::Sender<Input>,

@@ -22,6 +22,7 @@ use crate::{
     backbone::{Input, Output},
     config::ClusterFile,
     control::{self, StatusRequest},
+    history::Recorder,
     journal::Journal,
     links::Links,
     member::{Effect, Member},
@@ -93,6 +94,7 @@ pub struct Node {
     links: Links,
     shelf: Shelf,
     journal: Journal,
+    recorder: Recorder,
     approach: watch::Sender<Arc<Approach>>,
     reporter: Reporter,
     status: watch::Sender<v1::NodeStatus>,
@@ -151,6 +153,7 @@ impl Node {
                 Some(()) = reloads.next(), if reading.is_empty() => drop(reading.spawn_blocking(self.read_again())),
                 Some(Ok(read)) = reading.join_next() => access = self.reload(read),
                 () = self.reporter.problems.changed() => changed = true,
+                Ok(()) = self.reporter.history.changes.changed() => changed = true,
                 () = std::future::ready(()), if std::mem::take(&mut self.has_news) => {}
                 () = sleep_until(wake) => {}
             }
@@ -197,6 +200,7 @@ impl Node {
             Effect::Count(applet, counts) => {
                 self.journal.tallies.send_modify(|tallies| tallies.count(applet, counts, self.clock.now()));
             }
+            Effect::History(news) => self.recorder.hear(news, &self.member.terms.site.environment),
             Effect::Examine(digest, file) => {
                 let inputs = self.inputs.0.clone();
                 self.shelf.examine(file, move |outcome| drop(inputs.blocking_send(Input::Examined(digest, outcome))));
@@ -244,7 +248,7 @@ impl Node {
                 self.member.host.close(self.clock.now());
             }
             // The member has taken these.
-            Output::Done(_) | Output::Note { .. } => {}
+            Output::Done(_) | Output::Failed(..) | Output::Note { .. } => {}
         }
         None
     }
@@ -263,6 +267,7 @@ impl Node {
             self.workshop.close(),
             self.supervisor.close(),
             timeout(LAST_WRITES, self.journal.close()),
+            timeout(LAST_WRITES, self.recorder.close()),
             timeout(LAST_WRITES, saved)
         );
         tracing::info!("stopped");

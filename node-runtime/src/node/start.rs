@@ -14,6 +14,7 @@ use tokio::{
 use super::{Node, NodeError, Options, charter::Charter};
 use crate::{
     control,
+    history::Recorder,
     journal::Journal,
     links::{Greeting, Links},
     member::Member,
@@ -78,13 +79,16 @@ impl Node {
             problems.clone(),
         );
         let identity = v1::NodeStatus { app: app.clone(), cluster: fixed.name.clone(), ..Default::default() };
-        let reporter = Reporter { identity, task_names, problems: problems.clone() };
+        let blank = v1::Incident { app: app.clone(), cluster: fixed.name.clone(), node: id, ..Default::default() };
+        let recorder = Recorder::start(data, blank, clock, problems.clone())?;
+        let reporter = Reporter { identity, task_names, problems: problems.clone(), history: recorder.history() };
         let ((status, reports), (answers, answered), (asking, requests)) =
             (watch::channel(reporter.own(&member)), mpsc::channel(16), mpsc::channel(16));
         let approach = watch::Sender::new(Arc::new(access.approach(&member)));
         let negotiator = Negotiator {
             approach: approach.subscribe(),
             tallies: journal.tallies.subscribe(),
+            history: recorder.history(),
             clock,
             status: reports,
             shelf: shelf.clone(),
@@ -97,6 +101,7 @@ impl Node {
             control::bind(data).map_err(|error| FileError::io(data, "make a socket in", &error))?,
             asking,
             door,
+            recorder.history(),
         ));
         services.spawn(negotiator.run());
         let spine = Spine::start(member.seed(), clock)?;
@@ -110,6 +115,7 @@ impl Node {
             links,
             shelf,
             journal,
+            recorder,
             approach,
             reporter,
             status,

@@ -2,9 +2,10 @@
 //!
 //! `world` runs nodes on a `network`, under the applets of `scripts`. `storm` throws random faults at them and checks
 //! what must hold; `cases` plays the faults that have names. `tools` does the same for the toolset, and `reloads` for
-//! cluster files that change. `outcomes` checks what managers count.
+//! cluster files that change. `outcomes` checks what managers count, and `incidents` what they record.
 
 mod cases;
+mod incidents;
 mod network;
 mod outcomes;
 mod reloads;

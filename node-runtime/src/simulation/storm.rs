@@ -2,15 +2,19 @@
 //!
 //! `RCODE_SEEDS=FIRST..END` chooses the seeds. A range of one also prints its whole log.
 
-use std::{collections::BTreeMap, time::Duration};
+use std::{
+    collections::BTreeMap,
+    sync::{Arc, LazyLock},
+    time::Duration,
+};
 
-use rcode_ariel::{NodeId, State, TaskId};
+use rcode_ariel::{NodeId, Program, State, TaskId};
 
 use super::{
     scripts::{self, PAIR, TRIGGER, TRIGGER_CODE, WITNESSES},
     world::{Sabotage, World},
 };
-use crate::backbone::RoleName;
+use crate::{applet::Verified, backbone::RoleName, layout::Layout};
 
 const FAULTS: usize = 40;
 
@@ -199,7 +203,9 @@ impl Storm {
             .for_each(|id| world.boot(id));
         let settled = world.settle();
         world.violation.clone().map_or(settled, Err)?;
-        self.audit()
+        self.audit()?;
+        self.world.run_for(ms(3500));
+        self.world.audit_outcomes().and_then(|()| self.world.audit_replays())
     }
 
     /// Holds the settled database against what really happened.
@@ -246,6 +252,63 @@ fn every_storm_ends_in_one_cluster_with_nothing_lost_and_nothing_done_twice() {
         }
     }
     assert!(failed.is_empty(), "{} seeds failed:\n{}", failed.len(), failed.join("\n"));
+}
+
+/// The audit of each storm plays its incidents again. That proves something only if they are of every kind.
+#[test]
+fn the_storms_incidents_have_pauses_variables_lost_nodes_and_lost_managers() {
+    let mut kinds = vec!["\nlet a", "\nresume", "\nabandon", "\npaused", "dead", "loss of N"];
+    kinds.extend(["recovered", "failed", "interrupted"]);
+    for seed in 0..300 {
+        let mut storm = Storm::new(seed, None);
+        storm.run().unwrap();
+        for it in storm.world.incidents() {
+            kinds.retain(|kind| ![&it.scenario, &it.trigger, &it.outcome].iter().any(|text| text.contains(kind)));
+        }
+        if kinds.is_empty() {
+            return;
+        }
+    }
+    panic!("no incident has {kinds:?}");
+}
+
+/// Its runs depend on all that the database holds. It need not keep the tasks running, so only the replays are audited.
+fn intricate(version: u32) -> Arc<Verified> {
+    const SOURCE: &str = "DA = RESTART
+        ALPHACOUNT 3 IS threshold = 1.3, factor = 0.9 END
+        IF [ ERRT(T*) == 257 AND NOT TRANSIENT T* ] THEN LET n = n + 1; LOG n; REMOVE ANY N$1 FI
+        IF [ FAULTY T1 OR STOPPED T2 AND FAULTY T2 ] THEN STOP T1; START T2; PAUSE 1; ISOLATE T1 FI
+        IF [ FAULTY T* AND ERRN(T3) > 2 ] THEN
+            RESTART @1; PAUSE 1; REMOVE ANY T3
+            IF [ RUNNING T* OR VAL(n) > 1 ] THEN ENABLE T1; START T1 ELSE PAUSE 0; START ~1 FI
+            CLEAR @1
+        ELIF [ FAULTY N* AND RESTARTED T4 ] THEN LOG 1; REMOVE ANY @1
+        FI";
+    static PROGRAM: LazyLock<Arc<Program>> = LazyLock::new(|| {
+        let compiled = rcode_ariel::compile("sim".as_ref(), SOURCE, &mut |_: &_| Err(String::new()));
+        compiled.program.unwrap_or_else(|| panic!("{}", compiled.diagnostics.render(false))).into()
+    });
+    scripts::signed(version, 0, &PROGRAM)
+}
+
+#[test]
+fn every_incident_of_an_intricate_script_replays_identically() {
+    let ((first, end), mut seen) = (seeds(100), BTreeMap::new());
+    for seed in first..end {
+        let mut storm = Storm::new(seed, None);
+        storm.world = World::of(seed, Layout::clone(&storm.world.layout), intricate);
+        storm.world.run_for(ms(1500));
+        (0..FAULTS).for_each(|_| storm.strike());
+        storm.world.audit_replays().unwrap_or_else(|why| panic!("RCODE_SEEDS={seed}..{}: {why}", seed + 1));
+        for it in storm.world.incidents() {
+            let kinds =
+                ["\nlet n", "\nslot", "\nresume", "isolated"].into_iter().filter(|kind| it.scenario.contains(kind));
+            let default = it.steps.iter().any(|step| step.line.is_none()).then_some("DA");
+            kinds.chain(default).chain(["all"]).for_each(|kind| *seen.entry(kind).or_insert(0) += 1);
+        }
+    }
+    println!("{seen:?}");
+    assert!(seen.len() == 6 || end - first < 100, "{seen:?}");
 }
 
 #[test]

@@ -9,6 +9,7 @@ use std::{
 use rcode_ariel::{NodeId, TaskId};
 
 use super::{
+    incidents::Traces,
     network::Network,
     scripts,
     tools::{Act, Shell},
@@ -105,6 +106,7 @@ pub(super) struct World {
     pub(super) files: BTreeMap<NodeId, Arc<Terms>>,
     /// What all managers have counted, by the version of the applet.
     pub(super) counts: BTreeMap<Option<u32>, Counts>,
+    pub(super) traces: Traces,
     /// No node is taken for dead while its tasks run, so none may ever run on two.
     pub(super) is_exclusive: bool,
     pub(super) sabotage: Option<Sabotage>,
@@ -135,6 +137,7 @@ impl World {
             disks: layout.nodes.iter().map(|node| (*node, saved.clone())).collect(),
             files: layout.nodes.iter().map(|node| (*node, Arc::clone(&terms))).collect(),
             counts: BTreeMap::new(),
+            traces: Traces::default(),
             layout,
             applets,
             shell: Shell::default(),
@@ -439,6 +442,11 @@ impl World {
             Effect::Answer(_, outcome) => self.note(format_args!("{id} answers {outcome:?}")),
             Effect::Note { text, .. } => self.note(format_args!("{id}: {text}")),
             Effect::Count(applet, counts) => *self.counts.entry(applet.map(|id| id.version)).or_default() += counts,
+            Effect::History(news) => {
+                if !self.traces.hear(id, node.member.incarnation, news) {
+                    self.violate(format!("{id} changes an incident that has ended"));
+                }
+            }
             Effect::Exit => self.crash(id, false),
         }
     }

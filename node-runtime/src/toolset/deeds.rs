@@ -34,6 +34,9 @@ impl Deeds {
             }
             Deed::Power(Power::Boot, node) => {
                 desk.warn(format!("node {} is not up, and has no `boot` command; start it by hand", node.0));
+                desk.office
+                    .outputs
+                    .push(Output::Failed(id, "the node is not up, and has no `boot` command".to_owned()));
                 desk.office.outputs.push(Output::Done(id));
             }
             Deed::Power(power, _) => end(desk, id, power),
@@ -46,6 +49,7 @@ impl Deeds {
             Ok(Exit { status, .. }) => Some(format!("exited with status {status}")),
             Err(why) => Some(why),
         };
+        desk.office.outputs.extend(failure.clone().map(|why| Output::Failed(id, why)));
         match (self.0.get_mut(&id).and_then(|(deed, _)| deed.take()), failure) {
             (Some(Deed::Hook(hook, _)), None) => desk.tell(format!("hook {hook} is done")),
             (Some(Deed::Hook(hook, _)), Some(why)) => desk.warn(format!("hook {hook} {why}; its plan goes on")),

@@ -66,6 +66,8 @@ pub(crate) enum Output {
     /// Store the offered cell, unless a newer one is there; without an offer, load it.
     Cell((NodeId, Ticket), CellId, Option<Cell>),
     Done(OrderId),
+    /// Why a chore has come to nothing. It is said before that it is done.
+    Failed(OrderId, String),
     /// Stop the tasks and leave the cluster. If that cannot be, the chore is to be reported as [`Input::Ran`].
     End(OrderId, Ending),
     Note {

@@ -4,7 +4,10 @@ use std::{cmp::Ordering, collections::BTreeMap};
 
 use rcode_ariel::{Action, Effect, Entity, Run, TaskId, Verb};
 
-use super::Recovery;
+use super::{
+    Recovery,
+    chronicle::{Fate, STEPS},
+};
 use crate::{
     backbone::{
         chores,
@@ -14,6 +17,7 @@ use crate::{
     },
     deed::{Deed, Letter, Power},
     task::Goal,
+    trace::End,
 };
 
 /// Messages in one step of a plan.
@@ -35,40 +39,85 @@ pub(super) struct Plan {
     logged: usize,
     /// Who is isolated at this point of the plan, where the ledger may already be ahead of it.
     isolated: BTreeMap<Entity, bool>,
+    /// For the chronicle: one for each of the first actions, and the count of all.
+    fates: Vec<Fate>,
+    actions: usize,
+    /// The actions whose messages, and whose log lines, are not a step yet.
+    unsealed: [Vec<usize>; 2],
 }
 
 impl Plan {
+    /// What is planned from here on is for another action.
+    pub(super) fn next_action(&mut self) {
+        self.actions += 1;
+        self.fates.extend((self.actions <= STEPS).then(|| Fate::Ended(End::Done(String::new()))));
+    }
+
+    fn foresee(&mut self, fate: Fate) {
+        self.fates.get_mut(self.actions.wrapping_sub(1)).into_iter().for_each(|own| *own = fate.clone());
+    }
+
+    fn skip(&mut self, why: &'static str) {
+        self.foresee(Fate::Ended(End::Skipped(why)));
+    }
+
+    /// Adds a chore for these `actions`. Returns what the next step must wait for.
+    fn chore(&mut self, station: &mut Station, deed: Deed, actions: &[usize]) -> Option<Link> {
+        let silent = match deed {
+            Deed::Hook(..) => End::Unknown("the hook's node is lost"),
+            Deed::Power(_, node) if !station.ledger.is_up(node) => End::Skipped("the node is not up"),
+            _ => End::Done(String::new()),
+        };
+        let link = chores::append(station, deed, self.previous);
+        let fate = match link {
+            Some(Link::Chore(id)) if link != self.previous => Fate::Chore(id, silent),
+            _ => Fate::Ended(End::Skipped("too many messages, hooks and actions on nodes were waiting")),
+        };
+        for action in actions {
+            self.fates.get_mut(action.wrapping_sub(1)).into_iter().for_each(|own| *own = fate.clone());
+        }
+        link
+    }
+
     pub(super) fn post(&mut self, station: &mut Station, letter: Letter) {
         let (ledger, to) = (&station.ledger, letter.to);
         let Some(host) =
             ledger.tasks().get(&to).filter(|entry| entry.kind == Kind::Process).and_then(|entry| entry.host)
         else {
-            return;
+            return self.skip("it has no mailbox");
         };
         let is_isolated = |entity| self.isolated.get(&entity).copied().unwrap_or_else(|| ledger.is_flagged(entity));
         if is_isolated(to.into()) || is_isolated(host.into()) {
+            self.skip("it is isolated");
             return station.warn(format!("{to} is isolated, so it does not get `{}`", letter.text));
         }
         if !self.lines.is_empty() {
             self.seal(station);
         }
         self.letters.push(letter);
+        // A spare that is woken by it counts as done once it runs.
+        if !matches!(self.fates.last(), Some(Fate::Process(..))) {
+            self.unsealed[0].push(self.actions);
+        }
         if self.letters.len() >= LETTERS {
             self.seal(station);
         }
     }
 
     fn seal(&mut self, station: &mut Station) {
-        if !self.letters.is_empty() {
-            self.previous = chores::append(station, Deed::Post(std::mem::take(&mut self.letters)), self.previous);
+        let [posting, logging] = std::mem::take(&mut self.unsealed);
+        let (letters, lines) = (std::mem::take(&mut self.letters), std::mem::take(&mut self.lines));
+        if !letters.is_empty() {
+            self.previous = self.chore(station, Deed::Post(letters), &posting);
         }
-        if !self.lines.is_empty() {
-            chores::append(station, Deed::Log(std::mem::take(&mut self.lines)), self.previous);
+        if !lines.is_empty() {
+            self.chore(station, Deed::Log(lines), &logging);
         }
     }
 
     fn log(&mut self, line: Option<String>) {
         self.logged += 1;
+        self.unsealed[1].extend((self.actions <= STEPS).then_some(self.actions));
         match self.logged.cmp(&(LOG_LINES + 1)) {
             Ordering::Less => self.lines.push(line),
             Ordering::Equal => {
@@ -80,26 +129,30 @@ impl Plan {
 
     fn deed(&mut self, station: &mut Station, deed: Deed) {
         self.seal(station);
-        self.previous = chores::append(station, deed, self.previous);
+        self.previous = self.chore(station, deed, &[self.actions]);
     }
 
     fn step(&mut self, station: &mut Station, task: TaskId, effect: Effect) {
         self.seal(station);
         self.first = self.first.or(self.previous.is_none().then_some(task));
         self.previous = plans::append(&mut station.ledger, task, effect, self.previous);
+        match self.previous {
+            Some(link @ Link::Step(own, _)) if own == task => self.foresee(Fate::Process(link, task, effect)),
+            _ => self.foresee(Fate::Ended(End::Unknown("it has taken the place of an earlier action that waited"))),
+        }
     }
 
-    /// Sets it going. Returns its last step.
-    pub(super) fn begin(mut self, station: &mut Station) -> Option<Link> {
+    /// Sets it going. Returns its last step, and the fates of its first actions.
+    pub(super) fn begin(mut self, station: &mut Station) -> (Option<Link>, Vec<Fate>) {
         self.seal(station);
         plans::advance(&mut station.ledger, Vec::from_iter(self.first));
-        self.previous
+        (self.previous, self.fates)
     }
 }
 
 impl Recovery {
-    /// Plans all the actions of `run`. Returns the last step, and the seconds of the pause in which it ends, if it does.
-    pub(super) fn plan_run(&mut self, station: &mut Station, run: &Run) -> (Option<Link>, Option<u32>) {
+    /// Plans all the actions of `run`. Returns the plan, and the seconds of the pause in which it ends, if it does.
+    pub(super) fn plan_run(&mut self, station: &mut Station, run: &Run) -> (Plan, Option<u32>) {
         let (mut plan, mut seconds) = (Plan::default(), None);
         for step in &run.steps {
             if let Action::On(Verb::Isolate | Verb::Enable, entity) = step.action {
@@ -107,6 +160,7 @@ impl Recovery {
             }
         }
         for step in &run.steps {
+            plan.next_action();
             match &step.action {
                 Action::On(verb, entity) => self.plan(station, &mut plan, *verb, *entity, step.effect),
                 Action::Warn { to: Entity::Task(to), about, arguments, .. } => {
@@ -122,11 +176,14 @@ impl Recovery {
                 Action::LogText(text) => plan.log(Some(text.clone())),
                 Action::LogValue(value) => plan.log(Some(value.to_string())),
                 Action::LogClock => plan.log(None),
-                Action::Pause(length) => seconds = Some(*length),
+                Action::Pause(length) => {
+                    plan.foresee(Fate::Pause);
+                    seconds = Some(*length);
+                }
                 _ => {}
             }
         }
-        (plan.begin(station), seconds)
+        (plan, seconds)
     }
 
     /// Adds what must happen for the database, to which `verb` has been applied, to be true.
@@ -156,6 +213,7 @@ impl Recovery {
             (Entity::Node(node), Some(_)) => {
                 plan.deed(station, Deed::Power(if verb == Verb::Restart { Power::Reboot } else { Power::Boot }, node));
             }
+            (_, None) if verb == Verb::Start => plan.skip("it runs already"),
             (_, None) => {}
         }
         if let (Verb::Send(number), Entity::Task(to)) = (verb, entity) {

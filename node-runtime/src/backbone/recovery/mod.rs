@@ -1,9 +1,11 @@
 //! The manager's work on the ledger: reports go into the fault database, and RINT's decisions into plans.
 //!
 //! `reports` takes in what nodes observe, `actions` plans what a run yields, and `standby` follows the declarations.
-//! `roster` says which node has which task, and `outcomes` judges how each recovery ends.
+//! `roster` says which node has which task, and `outcomes` judges how each recovery ends. `chronicle` follows all
+//! that for the history.
 
 mod actions;
+mod chronicle;
 mod outcomes;
 mod reports;
 mod roster;
@@ -11,9 +13,12 @@ mod standby;
 
 use std::{collections::BTreeSet, sync::Arc, time::Duration};
 
-use rcode_ariel::{Action, Database, Effect, Entity, NodeId, Record, Rint, Run, State, TaskId};
+use rcode_ariel::{Action, Database, Effect, Entity, NodeId, Record, Rint, Run, Snapshot, State, TaskId};
 
-use self::outcomes::Outcomes;
+use self::{
+    chronicle::{Chronicle, STEPS, Stretch},
+    outcomes::Outcomes,
+};
 use super::{
     chores,
     ledger::{Kind, Pause, Presence, TaskEntry},
@@ -41,6 +46,16 @@ pub(super) enum Loss {
     Silence(&'static str),
 }
 
+/// What wakes RINT.
+#[derive(Debug, Clone, Copy, PartialEq)]
+pub(super) enum Cause {
+    /// No error: a phase, a deadlock, a node's return.
+    Report,
+    Error {
+        injected: bool,
+    },
+}
+
 pub(super) struct Recovery {
     /// The ledger's records, in the form that RINT reads. Whatever changes here is copied back at once.
     database: Database,
@@ -50,6 +65,7 @@ pub(super) struct Recovery {
     kit: Option<Kit>,
     congested: BTreeSet<TaskId>,
     pub(super) outcomes: Outcomes,
+    pub(super) chronicle: Chronicle,
     /// The tasks that the log last named as having errors pending, and when.
     unhandled: (Vec<String>, Time),
 }
@@ -68,6 +84,7 @@ impl Recovery {
             kit: None,
             congested: BTreeSet::new(),
             outcomes: Outcomes::default(),
+            chronicle: Chronicle::new(station),
             unhandled: Default::default(),
         };
         recovery.reload(station);
@@ -127,6 +144,7 @@ impl Recovery {
             return;
         };
         let tasks = station.ledger.hosted_on(node);
+        let injected = entry.incarnation.is_some_and(|incarnation| station.doomed.get(&node) == Some(&incarnation));
         // It may have taken its leave of a manager that was lost, or hung.
         let has_left = entry.presence == Presence::Up
             && (entry.incarnation.is_some_and(|incarnation| station.contacts.has_left(node, incarnation))
@@ -165,7 +183,7 @@ impl Recovery {
             .chain([node.into()])
             .for_each(|entity| self.store(station, entity));
         plans::advance(&mut station.ledger, tasks);
-        self.wake(station, format!("the loss of {node}"));
+        self.wake(station, format!("the loss of {node}"), Cause::Error { injected });
     }
 
     /// A reboot restarts the node's tasks, so it retires their errors. Otherwise its cause would order the next.
@@ -218,12 +236,16 @@ impl Recovery {
     }
 
     /// Has RINT run, now or as soon as it can.
-    pub(super) fn wake(&mut self, station: &mut Station, cause: String) {
+    pub(super) fn wake(&mut self, station: &mut Station, cause: String, kind: Cause) {
         if station.ledger.head().applet.is_none() {
             station.warn(format!("{cause} waits for the first applet"));
         }
         // In the ledger before anything else, so that a successor would run RINT for it too.
-        station.ledger.head_mut().wake.get_or_insert(cause);
+        let injected = kind == Cause::Error { injected: true };
+        self.chronicle.causes.add(station.now, &cause, kind != Cause::Report, injected);
+        let head = station.ledger.head_mut();
+        head.wake.get_or_insert(cause);
+        head.injected |= injected;
         self.advance(station);
     }
 
@@ -247,6 +269,17 @@ impl Recovery {
         }
     }
 
+    /// Tells the history what has happened. This comes after the orders, so that none waits for it.
+    pub(super) fn record(&mut self, station: &mut Station) {
+        self.pass_verdicts(station);
+        self.chronicle.review(station);
+    }
+
+    fn pass_verdicts(&mut self, station: &Station) {
+        self.outcomes.follow(station);
+        self.chronicle.judge(std::mem::take(&mut self.outcomes.verdicts));
+    }
+
     /// Runs RINT, or has it go on after a pause, if this node has the applet in force. Otherwise that waits.
     pub(super) fn run(&mut self, station: &mut Station, cause: &str, resuming: bool) {
         let head = station.ledger.head();
@@ -262,15 +295,27 @@ impl Recovery {
         let (rint, _) = self
             .rint
             .get_or_insert_with(|| (Rint::recall(Arc::clone(&applet.program), &head.memory), in_force.generation));
+        let (snapshot, injected) =
+            (Snapshot::of(rint, &self.database), head.pause.map_or(head.injected, |it| it.injected));
         let run = rint.run(&mut self.database);
         let memory = rint.memory();
         let stand_ins = outcomes::stand_ins(&station.ledger, &run);
-        let (after, seconds) = self.plan_run(station, &run);
-        let pause = seconds.map(|seconds| Pause { seconds, after });
+        let (plan, seconds) = self.plan_run(station, &run);
+        let (after, fates) = plan.begin(station);
+        let pause = seconds.map(|seconds| Pause { seconds, after, injected });
         let head = station.ledger.head_mut();
         (head.memory, head.pause) = (memory, pause);
         head.wake.take_if(|_| !resuming);
-        self.outcomes.handled(station, &run, resuming, stand_ins, after);
+        head.injected &= resuming;
+        self.pass_verdicts(station);
+        let tasks = self.outcomes.handled(station, &run, resuming, stand_ins, after);
+        let actions = run.steps.iter().take(STEPS).map(|step| (step.action.clone(), step.line)).collect();
+        let stretch = Stretch { snapshot: Some(snapshot), actions, count: run.steps.len(), fates, last: after, tasks };
+        if resuming {
+            self.chronicle.resumed(station, injected, stretch);
+        } else {
+            self.chronicle.ran(station, cause, injected, stretch);
+        }
         self.narrate(station, &format!("{}, on {cause}", applet.id), &run, resuming);
         self.advance(station);
     }

@@ -54,10 +54,12 @@ pub(in crate::backbone) struct Outcomes {
     /// Those whose run is in a `PAUSE`, and may yet start a task for them.
     paused: Vec<TaskId>,
     stands_for: BTreeMap<TaskId, TaskId>,
+    /// For the chronicle: whether each recovery has ended well; none if it was cut short.
+    pub(super) verdicts: Vec<(TaskId, Option<bool>)>,
 }
 
 /// The applet in force, if this node runs it.
-fn applet(station: &Station) -> Option<&Arc<Verified>> {
+pub(super) fn applet(station: &Station) -> Option<&Arc<Verified>> {
     let in_force = station.ledger.head().applet.as_ref()?;
     station.holdings.standing().applet.as_ref().filter(|applet| applet.id == in_force.id)
 }
@@ -142,10 +144,12 @@ impl Open {
 
 impl Outcomes {
     /// Forgets the recoveries of an applet that is no longer in force.
-    fn follow(&mut self, station: &Station) {
+    pub(super) fn follow(&mut self, station: &Station) {
         let applet = applet(station).map(|applet| applet.id.digest);
         if self.applet != applet {
-            *self = Self { applet, waiting: std::mem::take(&mut self.waiting), ..Self::default() };
+            let mut verdicts = std::mem::take(&mut self.verdicts);
+            verdicts.extend(self.open.keys().map(|task| (*task, None)));
+            *self = Self { applet, verdicts, waiting: std::mem::take(&mut self.waiting), ..Self::default() };
         }
     }
 
@@ -155,15 +159,25 @@ impl Outcomes {
     }
 
     fn close(&mut self, station: &mut Station, task: TaskId, recovered: bool) {
-        if self.forget(task) {
+        if self.end(task, Some(recovered)) {
             tell(station, Counts { recovered: recovered.into(), failed: (!recovered).into(), ..Counts::default() });
         }
     }
 
-    /// Drops a task's recovery without a verdict. Returns whether one was open.
-    pub(super) fn forget(&mut self, task: TaskId) -> bool {
+    /// Drops a task's recovery without a verdict.
+    pub(super) fn forget(&mut self, task: TaskId) {
+        self.end(task, None);
+    }
+
+    pub(super) fn is_open(&self, task: TaskId) -> bool {
+        self.open.contains_key(&task)
+    }
+
+    /// Returns whether the task had a recovery open.
+    fn end(&mut self, task: TaskId, recovered: Option<bool>) -> bool {
         self.waiting.remove(&task);
         let Some(open) = self.open.remove(&task) else { return false };
+        self.verdicts.push((task, recovered));
         for stand_in in open.stand_ins {
             self.stands_for.remove(&stand_in);
         }
@@ -193,7 +207,7 @@ impl Outcomes {
         self.concerning(task).for_each(|failed| self.review_one(station, failed));
     }
 
-    /// RINT has run, or gone on after a pause, and its plan ends with `last`.
+    /// RINT has run, or gone on after a pause, and its plan ends with `last`. Returns the tasks whose errors it was for.
     pub(super) fn handled(
         &mut self,
         station: &mut Station,
@@ -201,7 +215,7 @@ impl Outcomes {
         resuming: bool,
         stand_ins: Vec<TaskId>,
         last: Option<Link>,
-    ) {
+    ) -> Vec<TaskId> {
         self.follow(station);
         let mut tasks = std::mem::take(&mut self.paused);
         if !resuming {
@@ -216,9 +230,10 @@ impl Outcomes {
             self.review_one(station, *task);
         }
         if station.ledger.head().pause.is_some() {
-            self.paused = tasks;
+            self.paused.clone_from(&tasks);
         }
         self.watch(station);
+        tasks
     }
 
     /// A watchdog has restarted `task`, or its node, with a plan that ends with `last`.

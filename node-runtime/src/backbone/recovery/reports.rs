@@ -1,11 +1,16 @@
 //! What nodes say of their tasks and watchdogs goes into the fault database.
 
 use rcode_ariel::{
-    Entity, NodeId, Record, State, TaskId, Verb, code,
+    Action, Entity, NodeId, Record, State, TaskId, Verb, code,
     config::{Alarm, Alpha},
 };
 
-use super::{Recovery, actions::Plan, outcomes, standby};
+use super::{
+    Cause, Recovery,
+    actions::Plan,
+    chronicle::{Causes, Stretch},
+    outcomes, standby,
+};
 use crate::{
     backbone::{
         ledger::{Kind, Ledger},
@@ -63,7 +68,7 @@ impl Recovery {
         let unlisted = now.raised.saturating_sub(before.raised + listed.sum::<u64>());
         let failures = now.failures.saturating_sub(before.failures);
         let failure = now.last_failure.clone().filter(|_| now.condition == Condition::Failed && failures > 0);
-        let (run, condition, good) = (now.run, now.condition, now.good);
+        let (run, condition, good, injected) = (now.run, now.condition, now.good, now.is_crashed);
         station.ledger.see(task, now, station.now);
         let past = unlisted + failures - u64::from(failure.is_some());
         self.database.report_past_errors(task, past);
@@ -77,7 +82,7 @@ impl Recovery {
         for notice in notices {
             self.credit(station, task, notice.good.saturating_sub(credited));
             credited = credited.max(notice.good);
-            self.hear(station, task, RunId { count: notice.run, ..run }, notice.remark, notice.times);
+            self.hear(station, task, RunId { count: notice.run, ..run }, notice.remark, notice.times, notice.injected);
         }
         self.credit(station, task, good.saturating_sub(credited));
         let mut cause = None;
@@ -101,18 +106,22 @@ impl Recovery {
         standby::keep_warm(station, task);
         plans::advance(&mut station.ledger, vec![task]);
         self.outcomes.observed(station, task);
-        cause.into_iter().for_each(|cause| self.wake(station, cause));
+        cause.into_iter().for_each(|cause| self.wake(station, cause, Cause::Error { injected }));
     }
 
-    fn hear(&mut self, station: &mut Station, task: TaskId, run: RunId, remark: Remark, times: u64) {
+    fn hear(&mut self, station: &mut Station, task: TaskId, run: RunId, remark: Remark, times: u64, injected: bool) {
         if matches!(remark, Remark::Missed { watchdog, order, .. } if self.is_superseded(&station.ledger, watchdog, order))
         {
             return;
         }
+        let kind = if matches!(remark, Remark::Error(_)) { Cause::Error { injected } } else { Cause::Report };
         let database = &mut self.database;
         let cause = match remark {
             Remark::Missed { watchdog, suspect, text, .. } => {
-                return self.sound_alarms(station, watchdog, suspect, &text);
+                // A watchdog on another node than its task does not know.
+                let seen = suspect.and_then(|(task, _)| station.ledger.tasks().get(&task)?.seen.as_ref());
+                let injected = injected || seen.is_some_and(|seen| seen.is_hung);
+                return self.sound_alarms(station, watchdog, suspect, &text, injected);
             }
             Remark::Fed(watchdog) => return self.calm(station, watchdog),
             _ if !is_current(&station.ledger, task, run) => None,
@@ -131,7 +140,7 @@ impl Recovery {
             }
         };
         self.store(station, task.into());
-        cause.into_iter().for_each(|cause| self.wake(station, cause));
+        cause.into_iter().for_each(|cause| self.wake(station, cause, kind));
     }
 
     /// Whether an action has restarted or stopped a watchdog since it worked under `order`. It then begins anew.
@@ -141,7 +150,14 @@ impl Recovery {
     }
 
     /// Does what the `ON ERROR` clauses of a watchdog say. The script has the first word, if it is to have one.
-    fn sound_alarms(&mut self, station: &mut Station, id: TaskId, suspect: Option<(TaskId, RunId)>, text: &str) {
+    fn sound_alarms(
+        &mut self,
+        station: &mut Station,
+        id: TaskId,
+        suspect: Option<(TaskId, RunId)>,
+        text: &str,
+        injected: bool,
+    ) {
         let Some(watchdog) = self.kit.as_ref().and_then(|kit| kit.watchdogs.get(&id)).cloned() else { return };
         let (watched, alarms) = (watchdog.declared.watches, &watchdog.declared.on_error);
         let still = |station: &Station| {
@@ -159,7 +175,7 @@ impl Recovery {
             [blamed, id].into_iter().for_each(|task| self.store(station, task.into()));
             self.count_errors(station, blamed, 1);
             let cause = describe(station, blamed, code::WATCHDOG, text);
-            self.wake(station, cause);
+            self.wake(station, cause, Cause::Error { injected });
         } else if alarms.iter().any(|alarm| matches!(alarm, Alarm::Restart | Alarm::Reboot)) {
             self.database.report_past_errors(blamed, 1);
             self.count_errors(station, blamed, 1);
@@ -171,8 +187,9 @@ impl Recovery {
             let entity = match (alarm, still(station)) {
                 (Alarm::WarnTask(to), _) => {
                     let text = format!("WARN {} {}", code::WATCHDOG, suspect.map_or(id, |(task, _)| task));
+                    plan.next_action();
                     plan.post(station, Letter { to: *to, from: Some(id), is_warning: true, text });
-                    done.push(format!("WARN {to}"));
+                    done.push(Action::warning((*to).into()));
                     continue;
                 }
                 (Alarm::Restart, Some(task)) => Entity::Task(task),
@@ -183,15 +200,25 @@ impl Recovery {
                 _ => continue,
             };
             let effect = self.database.act(Verb::Restart, entity);
+            plan.next_action();
             self.plan(station, &mut plan, Verb::Restart, entity, effect);
-            done.push(rcode_ariel::Action::On(Verb::Restart, entity).to_string());
+            done.push(Action::On(Verb::Restart, entity));
         }
-        let last = plan.begin(station);
+        let (last, fates) = plan.begin(station);
+        self.pass_verdicts(station);
         if alarms.iter().any(|alarm| matches!(alarm, Alarm::Restart | Alarm::Reboot)) {
             self.outcomes.handled_by_tool(station, blamed, last);
         }
         if !done.is_empty() {
-            station.tell(format!("watchdog {}, on {blamed} ({text}): {}", id.0, done.join(", ")));
+            let words: Vec<_> = done.iter().map(Action::to_string).collect();
+            station.tell(format!("watchdog {}, on {blamed} ({text}): {}", id.0, words.join(", ")));
+        }
+        if done.iter().any(|action| matches!(action, Action::On(..))) {
+            let (mut causes, count) = (Causes::default(), done.len());
+            causes.add(station.now, &format!("the alarm of watchdog {} on {blamed} ({text})", id.0), true, injected);
+            let actions = done.into_iter().map(|action| (action, None)).collect();
+            let tasks = Vec::from_iter(self.outcomes.is_open(blamed).then_some(blamed));
+            self.chronicle.open(station, causes, Stretch { snapshot: None, actions, count, fates, last, tasks });
         }
     }
 

@@ -176,7 +176,7 @@ impl World {
                 self.later(Duration::ZERO, id, Act::Close);
             }
             Output::End(..) => {}
-            Output::Done(_) | Output::Note { .. } => panic!("the member keeps {output:?}"),
+            Output::Done(_) | Output::Failed(..) | Output::Note { .. } => panic!("the member keeps {output:?}"),
         }
     }
 

@@ -39,13 +39,18 @@ impl Host {
 
     /// Reports something about a task's present run, or about a watchdog.
     pub(crate) fn note(&mut self, id: TaskId, remark: Remark, now: Time) {
+        self.note_marked(id, remark, false, now);
+    }
+
+    /// Like [`Self::note`], for what may come of an `injected` lie.
+    pub(crate) fn note_marked(&mut self, id: TaskId, remark: Remark, injected: bool, now: Time) {
         let Some(task) = self.tasks.get_mut(&id) else {
             let observation = self.watchdog(id);
-            observation.note(remark);
+            observation.note(remark, injected);
             return self.flush(id, now);
         };
         task.count_seconds(now);
-        task.now.note(remark);
+        task.now.note(remark, injected || task.now.is_hung);
         self.flush(id, now);
     }
 
