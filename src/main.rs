@@ -3,6 +3,7 @@
 mod admin;
 mod commands;
 mod demo;
+mod incidents;
 mod keys;
 mod library;
 mod logging;

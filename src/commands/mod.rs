@@ -6,7 +6,9 @@ mod broker;
 mod call;
 mod check;
 mod compile;
+mod events;
 mod explain;
+mod incident;
 mod init;
 mod inspect;
 mod keygen;
@@ -15,6 +17,7 @@ mod node;
 mod profile;
 mod publish;
 mod reading;
+mod replay;
 mod sign;
 mod simulate;
 mod status;
@@ -72,6 +75,12 @@ pub(crate) enum Command {
     Import(backup::Import),
     /// Show what each node runs, and why
     Status(status::Args),
+    /// List incidents: what failed, and what recovery did
+    Events(events::Args),
+    /// Show one incident: its trigger, the guards that held, and how each action ended
+    Explain(incident::Args),
+    /// Run recorded incidents under a script, and show where its actions would differ
+    Replay(replay::Args),
     /// Ask an N-version task, or another redundant one, and print the voted answer
     Call(call::Args),
     /// From inside a task: heartbeats, errors, messages, memory and barriers
@@ -104,6 +113,9 @@ impl Command {
             Self::Node(args) => block_on(args.run()),
             Self::Profile(command) => block_on(command.run()),
             Self::Status(args) => block_on(args.run()),
+            Self::Events(args) => block_on(args.run()),
+            Self::Explain(args) => block_on(args.run()),
+            Self::Replay(args) => block_on(args.run()),
             Self::Call(args) => block_on(args.run()),
             Self::Task(command) => command.run(),
         }

@@ -17,6 +17,8 @@ const MAX_EXPECTED_BYTES: usize = 64 << 20;
 #[derive(clap::Args)]
 #[command(after_help = "Events, one to a line or joined by `;`:\n  \
     error T1 [CODE]   ok T1   phase T1 N   down N2   up N2   waiting T5   crash T1 [CODE]   deadlock T1 T2   wake\n\n\
+    Lines that set the state, as `rcode explain RUN --scenario` writes them:\n  \
+    reset   set T1,3-5 on N0 errors 2 score 1.4 pending 137   unset T1   let a = 3   resume   abandon\n\n\
     Example:\n  echo 'error T1' | rcode simulate applets/restart.ariel --events - --trace")]
 pub(crate) struct Args {
     /// The script, or an applet

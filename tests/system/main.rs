@@ -8,6 +8,7 @@ mod commands;
 mod delivery;
 mod formats;
 mod harness;
+mod incidents;
 mod intruders;
 mod language;
 mod library;

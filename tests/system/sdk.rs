@@ -5,7 +5,7 @@ use std::path::Path;
 use crate::harness::{Outcome, RCODE, Signal, Site, puppet, signal, task, task_in};
 
 /// Compiles a file of the repository against the library with this `extension`.
-fn compile(site: &Site, source: &str, extension: &str, program: &str) {
+pub(crate) fn compile(site: &Site, source: &str, extension: &str, program: &str) {
     let root = Path::new(env!("CARGO_MANIFEST_DIR"));
     let library = Path::new(RCODE).with_file_name("deps/librcode_c").with_extension(extension);
     let mut command = site.program("cc", &["-Wall", "-Wextra", "-Werror", "-o", program, "-I"]);

@@ -1,0 +1,18 @@
+/* Reports as many errors as its argument says, each once the script has answered the last; then makes the file `calm`. */
+#include <rcode.h>
+#include <stdio.h>
+#include <stdlib.h>
+#include <unistd.h>
+
+int main(int argc, char **argv) {
+    for (long left = argc > 1 ? atol(argv[1]) : 0; left > 0; left--) {
+        rcode_buffer answer;
+        if (rcode_error(5) != 0 || rcode_receive(RCODE_ANYONE, RCODE_FOREVER, &answer) != 0) {
+            fprintf(stderr, "%s\n", rcode_last_error());
+            return 1;
+        }
+        rcode_free(&answer);
+    }
+    fclose(fopen("calm", "w"));
+    return pause();
+}
