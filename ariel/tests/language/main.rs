@@ -14,6 +14,7 @@ mod headers;
 mod limits;
 mod model;
 mod random;
+mod recording;
 mod requirements;
 mod selections;
 mod simulation;

@@ -63,7 +63,7 @@ impl World {
     }
 
     /// Checks that no node that lives has a recovery under way, in a cluster that has long been at rest.
-    pub(super) fn audit_outcomes(&self) -> Result<(), String> {
+    pub(super) fn audit_incidents_end(&self) -> Result<(), String> {
         let lives = |node, incarnation| self.nodes.get(node).is_some_and(|node| node.member.incarnation == incarnation);
         let mut open = self.traces.0.iter().filter(|(_, trace)| trace.outcome == Outcome::UnderWay);
         match open.find(|((node, incarnation, _), _)| lives(node, *incarnation)) {

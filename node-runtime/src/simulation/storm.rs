@@ -205,7 +205,7 @@ impl Storm {
         world.violation.clone().map_or(settled, Err)?;
         self.audit()?;
         self.world.run_for(ms(3500));
-        self.world.audit_outcomes().and_then(|()| self.world.audit_replays())
+        self.world.audit_incidents_end().and_then(|()| self.world.audit_replays())
     }
 
     /// Holds the settled database against what really happened.

@@ -1,0 +1,75 @@
+//! Recorded runs, and the lines of an events file that set the state.
+
+use std::sync::Arc;
+
+use rcode_ariel::{Database, NodeId, Program, Recording, Rint, Snapshot, TaskId, compile, replay};
+
+fn program(source: &str) -> Arc<Program> {
+    compile("test".as_ref(), source, &mut |_: &_| Err(String::new())).program.unwrap().into()
+}
+
+#[test]
+fn the_state_lines_decide_what_guards_see() {
+    for (guard, state) in [
+        ("ERRT(T*) == 7", "set T1 pending 7@9\nset T2 pending 5@3,8@4"),
+        ("FAULTY T1 AND NOT TRANSIENT T1", "set T1 pending 1 score 3.0000000000000004"),
+        ("STOPPED T2 AND NOT STARTED T2", "set T1-3 stopped unstarted"),
+        ("ERRN(T*) == 6 AND RESTARTED T4 AND PHASE(T4) == -2", "set T1,4 errors 3 restarts 1 phase -2"),
+        ("DEADLOCKED T1 T2 AND ISOLATED T1", "set T1 awaits T2 isolated\nset T2 awaits T1"),
+        ("FAULTY T7", "set T7 on N3\nset N3\ndown N3\nunset N3\nlet z = 1"),
+        ("VAL(z) == -4", "let z = -4"),
+    ] {
+        let program = program(&format!("IF [ {guard} ] THEN LOG 1 FI"));
+        assert_eq!(replay(&program, &format!("{state}\nwake")).unwrap().last().unwrap(), "LOG 1", "{guard}");
+        assert_eq!(replay(&program, "wake").unwrap(), [""; 0], "{guard}");
+    }
+}
+
+#[test]
+fn a_bad_state_line_is_refused() {
+    let program = program("IF [ FAULTY T1 ] THEN RESTART T1 FI");
+    for (line, why) in [
+        ("set T1 erors 2", "expected a field"),
+        ("set G1", "expected tasks"),
+        ("set T5-2", "the end of this range"),
+        ("set T0-4000000000", "numbers in a range"),
+        ("set T1 errors -1", "cannot be negative"),
+        ("set T1 score 1e999", "cannot be a score"),
+        ("let ab = 1", "a variable"),
+        ("reset; wake", "the end of the line"),
+        ("wake; reset", "part of a burst"),
+        ("paused 3 0x1\nresume", "a script with other sections"),
+    ] {
+        let refusal = replay(&program, line).unwrap_err();
+        assert!(refusal.contains(why), "{line}: {refusal}");
+    }
+}
+
+#[test]
+fn a_run_among_ten_thousand_tasks_is_recorded_in_a_few_lines_with_what_changed_in_its_pause() {
+    let source = "IF [ FAULTY T* ] THEN\n  STOP @1; PAUSE 1\n  IF [ PHASE(T9) == 2 ] THEN LOG 2\n  ELSE LOG 0 FI\n  START @1\nFI";
+    let program = program(source);
+    let mut database =
+        Database::new((0..10_000).map(|id| (TaskId(id), Some(NodeId(id / 5000)))), [NodeId(0), NodeId(1)]);
+    let (mut rint, mut snapshots) = (Rint::new(Arc::clone(&program)), Vec::new());
+    database.report_crash(TaskId(70), 9);
+    for phase in [1, 2] {
+        snapshots.push(Snapshot::of(&rint, &database));
+        rint.run(&mut database);
+        database.report_phase(TaskId(9), phase);
+    }
+    let Recording { guards, scenario, .. } = Recording::of(&snapshots, source);
+    let expected = "reset\nset T0-69,71-4999 on N0\nset T70 on N0 dead errors 1 score 1.0 pending 9@1\nset T5000-9999 on N1\n\
+                    set N0-1\nwake\nset T9 on N0 phase 1\nresume\n";
+    assert_eq!(scenario, expected);
+    assert_eq!(
+        Vec::from_iter(guards.iter().map(|it| (it.line, it.text.as_str()))),
+        [(1, "IF [ FAULTY T* ] THEN"), (4, "ELSE LOG 0 FI")]
+    );
+    let replayed = |snapshots| replay(&program, &Recording::of(snapshots, source).scenario).unwrap();
+    assert_eq!(replayed(&snapshots[..]), ["STOP T70", "PAUSE 1", "LOG 0", "START T70"]);
+    assert_eq!(
+        [replayed(&snapshots[..1]), replayed(&snapshots[1..])],
+        [["STOP T70", "PAUSE 1"], ["LOG 0", "START T70"]]
+    );
+}
