@@ -265,8 +265,11 @@ impl Program {
             _ => None,
         }));
         let unknown = needs.features.iter().filter(|feature| !cluster.features.contains(feature.name()));
+        if unknown.clone().any(|feature| *feature == Feature::Injection) {
+            reasons.push("it uses INJECT, which needs `allow_injection = true` in the cluster file".to_owned());
+        }
         reasons.extend(
-            list(unknown.map(|feature| feature.words().1))
+            list(unknown.filter(|feature| **feature != Feature::Injection).map(|feature| feature.words().1))
                 .map(|features| format!("it uses {features}, which this node does not support")),
         );
         let tasks = cluster.tasks.len() + needs.tools.len();

@@ -10,9 +10,11 @@ use std::{
 };
 
 use prost::Message;
-use rcode_ariel::TaskId;
+use rcode_ariel::{NodeId, TaskId};
 use rcode_files::{FileError, durable};
-use rcode_proto::v1::{self, call_response::Outcome, control_request::Request, control_response::Response};
+use rcode_proto::v1::{
+    self, call_response::Outcome, control_request::Request, control_response::Response, inject_request, inject_response,
+};
 use rcode_sdk::{ErrorKind, wire::Reply};
 use tokio::{
     io::{AsyncReadExt, AsyncWriteExt},
@@ -23,7 +25,7 @@ use tokio::{
 
 use crate::{
     history::{FOLLOW, History},
-    toolset::Input,
+    toolset::{ABSENCE, Fault, Input},
     workshop::Door,
 };
 
@@ -32,6 +34,7 @@ const MAX_REQUEST_BYTES: u32 = 2 << 20;
 const MAX_RESPONSE_BYTES: u32 = 64 << 20;
 const CLIENTS: usize = 256;
 const NO_NODE: &str = "no node is running with this data folder; name the --data of a running `rcode node`";
+const LONGEST_FAULT: Duration = Duration::from_secs(365 * 24 * 3600);
 const TIMEOUT: Duration = Duration::from_secs(5);
 
 pub(crate) type StatusRequest = oneshot::Sender<v1::ClusterStatus>;
@@ -69,6 +72,7 @@ pub(crate) async fn serve(listener: UnixListener, requests: mpsc::Sender<StatusR
                 Some(Request::Status(_)) if requests.send(tell).await.is_ok() => told.await.ok().map(Response::Status),
                 Some(Request::Call(request)) => make_call(&door, request).await.map(Response::Call),
                 Some(Request::Incidents(request)) => history.list(request).await.map(Response::Incidents),
+                Some(Request::Inject(request)) => make_fault(&door, request).await.map(Response::Inject),
                 _ => None,
             };
             timeout(TIMEOUT, write(&mut client, &v1::ControlResponse { response })).await?
@@ -91,6 +95,40 @@ async fn make_call(door: &Door, request: v1::CallRequest) -> Option<v1::CallResp
         }
     };
     Some(v1::CallResponse { outcome: Some(outcome) })
+}
+
+async fn make_fault(door: &Door, request: v1::InjectRequest) -> Option<v1::InjectResponse> {
+    use inject_request::Fault as Asked;
+    let time = request.millis.map(|millis| Duration::from_millis(millis).min(LONGEST_FAULT));
+    let fault = match request.fault? {
+        Asked::Crash(task) => Fault::Crash(TaskId(task)),
+        Asked::Hang(task) => Fault::Hang(TaskId(task), time),
+        Asked::Falsify(task) => Fault::Falsify(TaskId(task), request.times.max(1)),
+        Asked::Backbone(node) => Fault::Backbone(NodeId(node)),
+        Asked::Drop(node) => Fault::Drop(NodeId(node), time.unwrap_or(ABSENCE)),
+    };
+    let outcome = match door.ask(|client| Input::Inject(client, fault)).await.1.await.ok()? {
+        Reply::Bytes(done) => inject_response::Outcome::Done(String::from_utf8_lossy(&done).into_owned()),
+        Reply::Failed(error) => inject_response::Outcome::Error(error.to_string()),
+        _ => return None,
+    };
+    Some(v1::InjectResponse { outcome: Some(outcome) })
+}
+
+/// Injects a fault through the node whose data folder is `data`. Gives what was done, or why nothing was, in words.
+pub async fn inject(data: &Path, request: v1::InjectRequest) -> Result<Result<String, String>, FileError> {
+    match exchange_within(TIMEOUT, data, Request::Inject(request)).await? {
+        Some(Response::Inject(v1::InjectResponse { outcome: Some(inject_response::Outcome::Done(done)) })) => {
+            Ok(Ok(done))
+        }
+        Some(Response::Inject(v1::InjectResponse { outcome: Some(inject_response::Outcome::Error(why)) })) => {
+            Ok(Err(why))
+        }
+        _ => Err(FileError::new(
+            data,
+            "its node ended before it answered, or is of an earlier release; see `rcode status`",
+        )),
+    }
 }
 
 /// Asks the node whose data folder is `data` what it knows of its cluster. That node comes first.

@@ -33,6 +33,7 @@ pub(crate) struct Layout {
     pub(crate) lease: Option<Duration>,
     /// How long a node that was never seen may take to start before it counts as down.
     pub(crate) join_timeout: Duration,
+    pub(crate) allows_injection: bool,
     /// Each with the node that runs it, if that is not the manager.
     pub(crate) hooks: BTreeMap<u32, Option<NodeId>>,
     pub(crate) metrics: BTreeSet<String>,
@@ -61,6 +62,7 @@ impl Layout {
         cluster.nodes.clone_from(&self.nodes);
         cluster.tasks.extend(self.tasks.iter().map(|(task, placement)| (*task, placement.node)));
         cluster.features.extend(FEATURES.iter().map(|feature| feature.name().to_owned()));
+        cluster.features.extend(self.allows_injection.then(|| Feature::Injection.name().to_owned()));
         cluster.hooks.extend(self.hooks.keys());
         cluster.metrics.clone_from(&self.metrics);
         cluster

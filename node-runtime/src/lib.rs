@@ -15,7 +15,7 @@
 //!   toolset's I/O.
 //! - `shelf` keeps applets and floors on the disk, and `journal` the tallies, in `sealed` files.
 //! - `history` makes incidents of traces, and keeps them.
-//! - `config` reads the cluster file; `control` and `status` answer `rcode status --node` and `rcode call`.
+//! - `config` reads the cluster file; `control` and `status` answer the commands that take `--node`.
 //!
 //! A program that runs a [`Node`] must call [`serve_as_keeper`] first thing in `main`.
 
@@ -52,7 +52,7 @@ mod trace;
 mod workshop;
 
 pub use config::ClusterFile;
-pub use control::{call, list_incidents, query_status};
+pub use control::{call, inject, list_incidents, query_status};
 pub use node::{Node, NodeError, Options};
 pub use supervision::serve_as_keeper;
 pub use toolset::Ending;

@@ -25,8 +25,8 @@ use crate::{
     tallies::Counts,
     task::{Incarnation, RunId},
     tom::Time,
-    toolset::{self, Around, Toolset},
-    trace::News,
+    toolset::{self, Around, Strike, Toolset},
+    trace::{Act, End, News, Outcome, Step, Trace},
 };
 
 /// What the shell must do.
@@ -53,6 +53,9 @@ pub(crate) enum Effect {
         warning: bool,
     },
     Exit,
+    /// Injected faults: hang the backbone; crash, and start again after this long.
+    Hang,
+    Drop(Duration),
 }
 
 pub(crate) struct Member {
@@ -67,6 +70,10 @@ pub(crate) struct Member {
     pub(crate) counters: Counters,
     doomed: BTreeMap<NodeId, Incarnation>,
     guard: Guard,
+    /// An injection has hung the backbone.
+    is_tampered: bool,
+    /// When the guard found it hung, and whether that was injected, until the new one has its place in the cluster.
+    revival: Option<(Time, bool)>,
     leaving: bool,
     /// Tasks of which the toolset has yet to hear that something has changed.
     changed: Vec<TaskId>,
@@ -90,6 +97,8 @@ impl Member {
             counters: Counters::default(),
             doomed: BTreeMap::new(),
             guard,
+            is_tampered: false,
+            revival: None,
             leaving: false,
             changed: Vec::new(),
             effects: Vec::new(),
@@ -125,10 +134,15 @@ impl Member {
             (Some(id), _) => Some(Effect::Note { text: format!("{id} is in force"), warning: false }),
             (None, withdrawn) => withdrawn.clone().map(|(_, text)| Effect::Note { text, warning: true }),
         };
-        self.counters.swaps += u64::from(standing.id().is_some() && standing.id() != self.standing.id());
+        let is_another = standing.id() != self.standing.id();
+        self.counters.swaps += u64::from(is_another && standing.id().is_some());
         self.effects.extend(note);
         self.standing = standing.clone();
         self.equip(now);
+        if is_another {
+            let (toolset, around) = self.tools(now);
+            toolset.arm(around);
+        }
         self.effects.push(Effect::Save(standing));
     }
 
@@ -169,6 +183,7 @@ impl Member {
             Output::Role(role) => {
                 self.effects.extend((role != RoleName::Manager).then_some(Effect::History(News::Interrupted)));
                 self.role = role;
+                self.record_revival(now);
             }
             Output::History(news) => self.record(news),
             Output::Alive => self.guard.clear(now),
@@ -188,6 +203,22 @@ impl Member {
     fn record(&mut self, news: News) {
         self.counters.hear(&news);
         self.effects.push(Effect::History(news));
+    }
+
+    /// The guard's own recovery is an incident too.
+    fn record_revival(&mut self, now: Time) {
+        let Some((detected, injected)) = self.revival.take_if(|_| self.role != RoleName::Electing) else { return };
+        let (trigger, applet) = (format!("a hang of the backbone of {}", self.me), self.standing.applet.clone());
+        let end = Some((End::Done("by its guard; the tasks ran on".to_owned()), now));
+        let trace = Trace {
+            steps: vec![Step { act: Act::Own(format!("REVIVE {}", self.me)), line: None, end }],
+            outcome: Outcome::Recovered,
+            took: Some(now - detected),
+            ..Trace::new((detected, 0), detected, trigger, injected, applet)
+        };
+        for news in [News::Began { is_traced: true }, News::Took(now - detected), News::Trace(trace.into())] {
+            self.record(news);
+        }
     }
 
     pub(crate) fn hear_keeper(&mut self, task: TaskId, event: Event, now: Time) {
@@ -221,6 +252,15 @@ impl Member {
             toolset::Output::Done(chore) => Effect::Backbone(backbone::Input::Done(chore)),
             toolset::Output::Failed(chore, why) => Effect::Backbone(backbone::Input::Failed(chore, why)),
             toolset::Output::Note { text, warning } => Effect::Note { text, warning },
+            toolset::Output::Strike(Strike::Backbone) => {
+                self.is_tampered = true;
+                Effect::Hang
+            }
+            toolset::Output::Strike(Strike::Drop(absence)) => Effect::Drop(absence),
+            toolset::Output::Strike(Strike::Peer(node, incarnation)) => {
+                self.doomed.insert(node, incarnation);
+                Effect::Backbone(backbone::Input::Doomed(node, incarnation))
+            }
             output => Effect::Tool(output),
         }));
         // What the backbone decided reads better before what came of it.
@@ -237,6 +277,7 @@ impl Member {
                 text: "this node's backbone hangs; reviving it in place".to_owned(),
                 warning: true,
             });
+            self.revival = Some((now, std::mem::take(&mut self.is_tampered)));
             effects.push(Effect::Revive(Box::new(self.seed())));
             (self.role, self.leaving) = (RoleName::Electing, false);
         }

@@ -41,7 +41,8 @@ impl Clock {
 
 /// Dropping it cuts the thread off: nothing that it does afterwards is heard.
 pub(crate) struct Spine {
-    inputs: mpsc::Sender<Input>,
+    /// None makes it hang.
+    inputs: mpsc::Sender<Option<Input>>,
     waiting: Arc<AtomicUsize>,
     pub(crate) outputs: tokio::sync::mpsc::Receiver<Vec<Output>>,
     pub(crate) thread: JoinHandle<()>,
@@ -65,6 +66,7 @@ impl Spine {
                 };
                 for input in first.into_iter().chain(queue.try_iter()).take(BATCH) {
                     taken.fetch_sub(1, Ordering::Relaxed);
+                    let Some(input) = input else { return queue.iter().for_each(drop) };
                     backbone.handle(clock.now(), input);
                 }
             }
@@ -75,7 +77,12 @@ impl Spine {
     pub(crate) fn send(&self, input: Input) {
         if !matches!(input, Input::Message(_)) || self.waiting.load(Ordering::Relaxed) < BACKLOG {
             self.waiting.fetch_add(1, Ordering::Relaxed);
-            let _ = self.inputs.send(input);
+            let _ = self.inputs.send(Some(input));
         }
+    }
+
+    /// An injected fault: the thread does nothing more, and ends once it is cut off.
+    pub(crate) fn hang(&self) {
+        let _ = self.inputs.send(None);
     }
 }

@@ -10,6 +10,7 @@ mod events;
 mod explain;
 mod incident;
 mod init;
+mod inject;
 mod inspect;
 mod keygen;
 mod log;
@@ -81,6 +82,9 @@ pub(crate) enum Command {
     Explain(incident::Args),
     /// Run recorded incidents under a script, and show where its actions would differ
     Replay(replay::Args),
+    /// Crash, hang or falsify a task, hang a backbone, or drop a node, where the cluster file allows it
+    #[command(subcommand)]
+    Inject(inject::Command),
     /// Ask an N-version task, or another redundant one, and print the voted answer
     Call(call::Args),
     /// From inside a task: heartbeats, errors, messages, memory and barriers
@@ -116,6 +120,7 @@ impl Command {
             Self::Events(args) => block_on(args.run()),
             Self::Explain(args) => block_on(args.run()),
             Self::Replay(args) => block_on(args.run()),
+            Self::Inject(command) => block_on(command.run()),
             Self::Call(args) => block_on(args.run()),
             Self::Task(command) => command.run(),
         }

@@ -91,7 +91,7 @@ fn a_lying_broker_can_only_choose_among_signed_applets_that_are_no_older() {
         );
         let mut bad = applets::bad_files(&keys[0]);
         bad.push((signed(9, "IF [ FAULTY T8 ] THEN STOP T8 FI", 0), "needs T8"));
-        bad.push((signed(9, "INJECT MFAULT ON NODE 0 AFTER 5 S", 0), "INJECT, which this node does not support"));
+        bad.push((signed(9, "INJECT MFAULT ON NODE 0 AFTER 5 S", 0), "INJECT, which needs `allow_injection = true`"));
         for (file, reason) in bad {
             let refusal = node.assign(file).await.unwrap_err();
             assert!(refusal.contains(reason), "{refusal}");

@@ -9,6 +9,7 @@ mod delivery;
 mod formats;
 mod harness;
 mod incidents;
+mod injection;
 mod intruders;
 mod language;
 mod library;

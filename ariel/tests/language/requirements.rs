@@ -53,7 +53,12 @@ fn each_feature_is_needed_and_its_lack_is_named() {
         let mut cluster = cluster();
         cluster.features.remove(feature.name());
         let refusal = refusal(script, &cluster);
-        assert!(refusal.contains(words) && refusal.ends_with("does not support"), "{script}: {refusal}");
+        let end = if feature.name() == "injection" {
+            "`allow_injection = true` in the cluster file"
+        } else {
+            "does not support"
+        };
+        assert!(refusal.contains(words) && refusal.ends_with(end), "{script}: {refusal}");
         cluster.features = [feature.name().to_owned()].into();
         assert_eq!(program(script).fits(&cluster), Ok(()), "{script}");
     }

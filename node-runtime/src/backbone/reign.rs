@@ -152,7 +152,8 @@ impl Reign {
         }
         if returns {
             station.once(Timer::Probation(node), PROBATION);
-            self.recovery.wake(station, format!("the return of {node}"), Cause::Report);
+            let injected = before.is_some_and(|before| station.doomed.get(&node) == Some(&before));
+            self.recovery.wake(station, format!("the return of {node}"), Cause::Return { injected });
         }
         if station.ledger.nodes()[&node].holds != report.applets.holds {
             station.ledger.node_mut(node).holds.clone_from(&report.applets.holds);

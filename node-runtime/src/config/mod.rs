@@ -55,6 +55,8 @@ struct RawFile {
     partition: Partition,
     lease: Option<Spanned<String>>,
     join_timeout: Option<Spanned<String>>,
+    #[serde(default)]
+    allow_injection: bool,
     node: Vec<RawNode>,
     #[serde(default)]
     task: Vec<RawTask>,
@@ -240,6 +242,7 @@ fn layout(file: Settings<'_>, raw: &RawFile, addresses: &BTreeMap<NodeId, String
         nodes: addresses.keys().copied().collect(),
         lease: Some(duration(&raw.lease, LEASE)?).filter(|_| raw.partition == Partition::Majority),
         join_timeout: duration(&raw.join_timeout, JOIN_TIMEOUT)?,
+        allows_injection: raw.allow_injection,
         ..Layout::default()
     };
     match &raw.lease {

@@ -83,6 +83,13 @@ impl From<std::io::Error> for NodeError {
     }
 }
 
+/// What a node does after an effect.
+enum Next {
+    GoOn,
+    Close,
+    Crash(Duration),
+}
+
 /// A node that has its port and its data folder. Its tasks start once it runs.
 pub struct Node {
     clock: Clock,
@@ -159,8 +166,10 @@ impl Node {
             }
             for effect in self.member.advance(self.clock.now()) {
                 changed |= !matches!(effect, Effect::Send(..) | Effect::Tool(_));
-                if !self.carry_out(effect)? {
-                    return Ok(self.close().await);
+                match self.carry_out(effect)? {
+                    Next::GoOn => {}
+                    Next::Close => return Ok(self.close().await),
+                    Next::Crash(absence) => return Ok(self.crash(absence, stops).await),
                 }
             }
             if let Some(access) = access {
@@ -174,8 +183,7 @@ impl Node {
         }
     }
 
-    /// Returns whether the node goes on.
-    fn carry_out(&mut self, effect: Effect) -> Result<bool, NodeError> {
+    fn carry_out(&mut self, effect: Effect) -> Result<Next, NodeError> {
         match effect {
             Effect::Backbone(input) => self.spine.send(input),
             Effect::Start(task, run, told) => {
@@ -220,9 +228,12 @@ impl Node {
                     ));
                 }
             }
-            Effect::Exit => return Ok(false),
+            Effect::Exit => return Ok(Next::Close),
+            Effect::Hang => self.spine.hang(),
+            Effect::Drop(_) if self.member.host.is_closing() => {}
+            Effect::Drop(absence) => return Ok(Next::Crash(absence)),
         }
-        Ok(true)
+        Ok(Next::GoOn)
     }
 
     /// Gives the toolset's next input, if that is known at once.
@@ -248,7 +259,7 @@ impl Node {
                 self.member.host.close(self.clock.now());
             }
             // The member has taken these.
-            Output::Done(_) | Output::Failed(..) | Output::Note { .. } => {}
+            Output::Done(_) | Output::Failed(..) | Output::Strike(_) | Output::Note { .. } => {}
         }
         None
     }
@@ -258,7 +269,26 @@ impl Node {
         self.status.send_if_modified(|told| std::mem::replace(told, status) != *told);
     }
 
+    /// An injected fault. To its peers, its broker and its tasks it is as if the process had been killed: nobody is told,
+    /// and the keepers kill the tasks. The process only waits, to be started again.
+    async fn crash(mut self, absence: Duration, mut stops: impl Stream<Item = ()> + Unpin) -> Ending {
+        let (back, _reservation) = (Instant::now() + absence, self._lock.try_clone());
+        self._services.shutdown().await;
+        self.ending = Ending::Restart;
+        let ending = self.shut().await;
+        tokio::select! {
+            Some(()) = stops.next() => Ending::Stop,
+            () = sleep_until(back) => ending,
+        }
+    }
+
     async fn close(self) -> Ending {
+        let ending = self.shut().await;
+        tracing::info!("stopped");
+        ending
+    }
+
+    async fn shut(self) -> Ending {
         let (tell, saved) = tokio::sync::oneshot::channel();
         self.shelf.confirm(|outcome| drop(tell.send(outcome)));
         control::unbind(&self.options.data);
@@ -270,7 +300,6 @@ impl Node {
             timeout(LAST_WRITES, self.recorder.close()),
             timeout(LAST_WRITES, saved)
         );
-        tracing::info!("stopped");
         self.ending
     }
 }

@@ -3,9 +3,11 @@
 //! `world` runs nodes on a `network`, under the applets of `scripts`. `storm` throws random faults at them and checks
 //! what must hold; `cases` plays the faults that have names. `tools` does the same for the toolset, and `reloads` for
 //! cluster files that change. `outcomes` checks what managers count, and `incidents` what they record.
+//! `injections` checks the marks of injected faults.
 
 mod cases;
 mod incidents;
+mod injections;
 mod network;
 mod outcomes;
 mod reloads;

@@ -447,7 +447,8 @@ impl World {
                     self.violate(format!("{id} changes an incident that has ended"));
                 }
             }
-            Effect::Exit => self.crash(id, false),
+            Effect::Hang => node.hung = true,
+            Effect::Exit | Effect::Drop(_) => self.crash(id, false),
         }
     }
 
@@ -481,7 +482,7 @@ impl World {
                 self.schedule(delay, id, true, Happening::Exit(task, pid));
             }
             (Command::Kill, pid) => self.end_process(id, task, pid),
-            (Command::Terminate, None) => {}
+            (Command::Terminate, None) | (Command::Freeze | Command::Thaw, _) => {}
         }
     }
 

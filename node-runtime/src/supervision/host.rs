@@ -1,5 +1,6 @@
 //! A node's tasks, as a state machine: orders and what their keepers report go in, commands and observations come out.
 
+mod faults;
 mod judgements;
 mod reload;
 
@@ -38,6 +39,9 @@ pub(crate) enum Command {
     Terminate,
     /// SIGKILL.
     Kill,
+    /// SIGSTOP and SIGCONT.
+    Freeze,
+    Thaw,
 }
 
 /// From a task's keeper. Each start is answered by these in order, or by the last two if it failed.
@@ -346,6 +350,7 @@ impl Host {
         }
         if (task.aim, task.process) == (Aim::Relaunch, Process::None) {
             (task.aim, task.now.run.count) = (Aim::Spawn, task.now.run.count + 1);
+            task.now.is_crashed = false;
         }
         if task.aim == Aim::Spawn && may_launch && !task.is_held && !self.tom.is_pending(Timer::Backoff(id)) {
             if self.spawning.len() < SPAWNS {
@@ -413,6 +418,7 @@ impl Task {
     /// Accounts for the run that is ending: its good seconds, and the wait before the next.
     fn end_run(&mut self, id: TaskId, tom: &mut Tom<Timer>, now: Time) {
         self.count_seconds(now);
+        self.now.is_hung = false;
         if let Process::Live { since } = std::mem::replace(&mut self.process, Process::Ending) {
             self.short_runs = if now - since >= HEALTHY_RUN { 0 } else { self.short_runs.saturating_add(1) };
             if self.short_runs > 0 {

@@ -96,6 +96,11 @@ impl Keeper {
                     (process::kill_process_group(leader, Signal::KILL), process::kill_process(leader, Signal::KILL));
                 Ok(())
             }
+            (Command::Freeze | Command::Thaw, Some(leader)) => {
+                let signal = if command == Command::Freeze { Signal::STOP } else { Signal::CONT };
+                let _ = process::kill_process_group(leader, signal);
+                Ok(())
+            }
             (Command::Kill, None) if self.busy => self.clear(),
             _ => Ok(()),
         }

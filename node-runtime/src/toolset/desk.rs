@@ -1,6 +1,10 @@
 //! What every tool has to work with: the node's view of the cluster, its time-outs, and ways to speak.
 
-use std::{collections::VecDeque, sync::Arc, time::Duration};
+use std::{
+    collections::{BTreeMap, VecDeque},
+    sync::Arc,
+    time::Duration,
+};
 
 use bytes::Bytes;
 use rcode_ariel::{BarrierId, GroupId, NodeId, Record, State, TaskId};
@@ -25,6 +29,8 @@ const FLUSH: Duration = Duration::from_millis(200);
 pub(super) const FENCED: &str = "this node has no lease from a majority of the nodes";
 /// The tools may log this many warnings a second.
 const WARNINGS: u32 = 20;
+/// Falsified answers that are remembered, for the vote that finds them out.
+const LIES: usize = 4096;
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
 pub(super) enum Timer {
@@ -50,6 +56,14 @@ pub(super) enum Timer {
     Arrival(Ticket),
     /// Most nodes have not answered about a cell.
     Access(Ticket),
+    /// Another node has not said what came of an injection.
+    Injection(Ticket),
+    /// The `INJECT` at this place among the declarations is due.
+    Inject(usize),
+    /// An injected hang is over.
+    Thaw(TaskId),
+    /// This node has waited long enough to be dropped.
+    Doom,
 }
 
 /// From one tool to another on this node.
@@ -75,6 +89,9 @@ pub(super) struct Office {
     pub(super) tickets: u64,
     /// Warnings in this second.
     pub(super) warned: u32,
+    /// How many answers of each task are yet to be falsified, and the latest calls in which one was.
+    pub(super) liars: BTreeMap<TaskId, u32>,
+    pub(super) lies: VecDeque<(TaskId, CallId)>,
 }
 
 pub(super) struct Desk<'a> {
@@ -151,6 +168,23 @@ impl Desk<'_> {
         if self.host.is_live(task, run) {
             self.host.note(task, Remark::Error(Failure { code, text }), self.now);
         }
+    }
+
+    /// Like [`Self::blame`], for its answer in `call`.
+    pub(super) fn blame_answer(&mut self, (task, run): (TaskId, RunId), call: CallId, code: i64, text: String) {
+        if self.host.is_live(task, run) {
+            let injected = self.office.lies.contains(&(task, call));
+            self.host.note_marked(task, Remark::Error(Failure { code, text }), injected, self.now);
+        }
+    }
+
+    /// A task's answer as the vote gets it: another, if an injection says so.
+    pub(super) fn pass_on(&mut self, task: TaskId, call: CallId, answer: Bytes) -> Bytes {
+        let Some(left) = self.office.liars.get_mut(&task).filter(|left| **left > 0) else { return answer };
+        *left -= 1;
+        self.office.lies.truncate(LIES - 1);
+        self.office.lies.push_front((task, call));
+        super::injections::falsified(task, &answer)
     }
 
     pub(super) fn praise(&mut self, task: TaskId, judgements: u64) {

@@ -11,11 +11,12 @@ use rcode_sdk::{
 
 use super::{
     courier::Packet,
+    injections::Fault,
     parcel::{CallId, Cell, CellId, Ticket},
 };
 use crate::{
     deed::{Deed, Power},
-    task::{OrderId, RunId},
+    task::{Incarnation, OrderId, RunId},
 };
 
 /// One that waits for a reply.
@@ -36,6 +37,8 @@ pub(crate) enum Input {
     Task(TaskId, RunId, Said),
     /// `rcode call`.
     Call(Client, TaskId, Bytes),
+    /// `rcode inject`.
+    Inject(Client, Fault),
     Chore(OrderId, Deed),
     /// An errand is over. An error goes on a sentence that names the program.
     Ran(Purpose, Result<Exit, String>),
@@ -70,10 +73,22 @@ pub(crate) enum Output {
     Failed(OrderId, String),
     /// Stop the tasks and leave the cluster. If that cannot be, the chore is to be reported as [`Input::Ran`].
     End(OrderId, Ending),
+    Strike(Strike),
     Note {
         text: String,
         warning: bool,
     },
+}
+
+/// What an injection asks of the rest of the node.
+#[derive(Debug, Clone, Copy)]
+pub(crate) enum Strike {
+    /// Hang it.
+    Backbone,
+    /// Crash, and start again after this long.
+    Drop(Duration),
+    /// Know that this process of another node is about to.
+    Peer(NodeId, Incarnation),
 }
 
 /// Why a node has stopped.
@@ -82,7 +97,7 @@ pub(crate) enum Output {
 pub enum Ending {
     /// It was asked to, by its operator or by the script.
     Stop,
-    /// The script has rebooted it, so it is to be started again.
+    /// The script has rebooted it, or an injection has dropped it, so it is to be started again.
     Restart,
 }
 

@@ -1,7 +1,7 @@
 //! The tools that an applet declares, as one state machine for each node. It reads the node's copy of the ledger, and
 //! reports to the manager only through the host.
 //!
-//! - `watchdogs`; `post` and `mailboxes`; `barriers`; `memories`; `deeds` (hooks, and actions on nodes).
+//! - `watchdogs`; `post` and `mailboxes`; `barriers`; `memories`; `deeds` (hooks, and actions on nodes); `injections`.
 //! - Redundant tasks: `calls` is the caller's side, and the `voter` the members'. It holds a `vote` on what `members`
 //!   answer, or `retries` get accepted.
 //! - They work at one `desk`, and reach other nodes with a `parcel`, by the `courier`.
@@ -12,6 +12,7 @@ mod calls;
 mod courier;
 mod deeds;
 mod desk;
+mod injections;
 mod interface;
 mod mailboxes;
 mod members;
@@ -27,8 +28,9 @@ mod watchdogs;
 use std::{sync::Arc, time::Duration};
 
 pub(crate) use courier::Packet;
+pub(crate) use injections::{ABSENCE, Fault};
 pub use interface::Ending;
-pub(crate) use interface::{Checkpoint, Client, Errand, Exit, Input, Output, Pulse, Purpose, Said};
+pub(crate) use interface::{Checkpoint, Client, Errand, Exit, Input, Output, Pulse, Purpose, Said, Strike};
 pub(crate) use parcel::{Cell, CellId, Ticket};
 use rcode_ariel::{NodeId, Program, TaskId};
 
@@ -71,6 +73,8 @@ impl Toolset {
             outputs: Vec::new(),
             tickets: incarnation.0 >> 1,
             warned: 0,
+            liars: Default::default(),
+            lies: Default::default(),
         };
         Self { office, tools: Tools::default() }
     }
@@ -93,11 +97,17 @@ impl Toolset {
         }
         let kit = program.map(|program| Arc::new(Kit::of(program, layout)));
         (self.office.kit, self.office.layout) = (kit.clone(), Arc::clone(layout));
+        self.office.liars.retain(|task, _| layout.allows_injection && layout.tasks.contains_key(task));
         self.work(around, |tools, desk| {
             desk.host.set_judged(|task| kit.as_ref().is_some_and(|kit| kit.judged.contains(&task)), desk.now);
             tools.watchdogs.equip(desk, kit.as_deref());
             tools.barriers.review(desk);
         });
+    }
+
+    /// Sets the `INJECT`s of the applet that has just come into force going, in place of the last one's.
+    pub(crate) fn arm(&mut self, around: Around<'_>) {
+        self.work(around, |_, desk| injections::Injections::arm(desk));
     }
 
     /// The task has left this node, and its messages go with it.

@@ -12,7 +12,8 @@ use rcode_ariel::{
 use rcode_sdk::Error;
 use serde::{Deserialize, Serialize};
 
-use crate::task::{OrderId, RunId};
+use super::injections::Fault;
+use crate::task::{Incarnation, OrderId, RunId};
 
 /// Ties a reply to what it answers. A node counts them from a random start, so none fits a reply to its predecessor.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
@@ -79,6 +80,18 @@ pub(super) enum Parcel {
         ticket: Ticket,
         outcome: Result<Option<Cell>, Error>,
     },
+    Inject {
+        ticket: Ticket,
+        fault: Fault,
+    },
+    /// What was done, or why nothing was.
+    Injected {
+        ticket: Ticket,
+        outcome: Result<String, String>,
+    },
+    /// An injection is about to end this process of the sender; and the answer to that.
+    Doomed(Incarnation),
+    Warned,
 }
 
 #[derive(Debug, Clone, Serialize, Deserialize)]

@@ -207,9 +207,14 @@ impl Block {
                 attempt.retries -= 1;
                 self.try_again(desk, members, task);
             }
-            (_, lack) => {
-                if lack == Some(Lack::Rejected) {
-                    desk.blame(task, self.run, code::REJECTED, "no try passed the acceptance test".to_owned());
+            (attempt, lack) => {
+                if let Some(attempt) = attempt.filter(|_| lack == Some(Lack::Rejected)) {
+                    desk.blame_answer(
+                        (task, self.run),
+                        attempt.job.call,
+                        code::REJECTED,
+                        "no try passed the acceptance test".to_owned(),
+                    );
                 }
                 // The copy must go too, or the node's next start would go back to it.
                 self.stage = Stage::Committing(Err(lack.unwrap_or(Lack::NoCheckpoint)));

@@ -14,7 +14,8 @@ use super::{
     calls::{self, Caller},
     deeds,
     desk::{Desk, Memo, Timer, unknown},
-    interface::{Client, Input, Output, Purpose, Said},
+    injections::Injections,
+    interface::{Client, Input, Output, Purpose, Said, Strike},
     mailboxes,
     members::{self, Job},
     memories::Memories,
@@ -39,6 +40,7 @@ pub(super) struct Tools {
     retries: retries::Retries,
     pub(super) barriers: barriers::Barriers,
     memories: Memories,
+    injections: Injections,
     pub(super) deeds: deeds::Deeds,
     /// The nodes that were up at the last look: each one's process, and its stay.
     stays: BTreeMap<NodeId, (Option<Incarnation>, u64)>,
@@ -62,6 +64,7 @@ impl Tools {
                 let called = check_size(&input).and_then(|()| self.calls.call(desk, Caller::Client(client), id, input));
                 called.unwrap_or_else(|error| desk.reply(client, Err(error)));
             }
+            Input::Inject(client, fault) => self.injections.ask(desk, client, fault),
             Input::Chore(id, deed) => self.deeds.begin(desk, &mut self.post, id, deed),
             Input::Ran(Purpose::Chore(id), outcome) => self.deeds.ran(desk, id, outcome),
             Input::Ran(Purpose::Probe(task, run), outcome) => self.watchdogs.probed(desk, task, run, outcome.err()),
@@ -220,6 +223,13 @@ impl Tools {
             }
             Parcel::Cell { ticket, id, offer } => desk.office.outputs.push(Output::Cell((from, ticket), id, offer)),
             Parcel::Copy { ticket, outcome } => self.memories.copy(desk, from, ticket, outcome),
+            Parcel::Inject { ticket, fault } => self.injections.inject(desk, fault, Some((from, ticket))),
+            Parcel::Injected { ticket, outcome } => self.injections.answered(desk, ticket, Some(outcome)),
+            Parcel::Doomed(incarnation) => {
+                desk.office.outputs.push(Output::Strike(Strike::Peer(from, incarnation)));
+                desk.send(from, Parcel::Warned);
+            }
+            Parcel::Warned => self.injections.warned(desk, from),
         }
     }
 
@@ -290,6 +300,10 @@ impl Tools {
             Timer::Barrier(id) => self.barriers.expire(desk, id),
             Timer::Arrival(ticket) => self.barriers.give_up(desk, ticket),
             Timer::Access(ticket) => self.memories.expire(desk, ticket),
+            Timer::Injection(ticket) => self.injections.answered(desk, ticket, None),
+            Timer::Inject(index) => self.injections.expire(desk, index),
+            Timer::Thaw(task) => drop(desk.host.freeze(task, false, desk.now)),
+            Timer::Doom => self.injections.advance_doom(desk),
         }
     }
 }

@@ -137,9 +137,12 @@ impl Voter {
         let passed = passes(desk, task, outcome);
         match round.places[seat].unjudged.take().zip(passed) {
             Some((_, true)) => desk.praise(task, 1),
-            Some((run, false)) => {
-                desk.blame(task, run, code::REJECTED, format!("its answer for {tool} failed the acceptance test"))
-            }
+            Some((run, false)) => desk.blame_answer(
+                (task, run),
+                call,
+                code::REJECTED,
+                format!("its answer for {tool} failed the acceptance test"),
+            ),
             None => {}
         }
         round.announce(desk, seat, Ballot::Tested(passed == Some(true)));
@@ -245,7 +248,7 @@ impl Round {
             Judgement::Good => desk.praise(task, 1),
             Judgement::Outvoted => {
                 let text = format!("outvoted in {tool}: it answered {}", self.shown(seat));
-                desk.blame(task, run, code::OUTVOTED, text);
+                desk.blame_answer((task, run), self.request.call, code::OUTVOTED, text);
             }
             Judgement::Unknown => {}
         }

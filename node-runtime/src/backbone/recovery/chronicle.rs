@@ -122,7 +122,7 @@ impl Chronicle {
         }
         // A run that is in a pause holds up all others, so that one has been cut short.
         self.end_pause(station.now, End::Unknown("the run did not go on"), Some(Outcome::Interrupted));
-        if stretch.count > 0 || causes.has_error || causes.injected {
+        if stretch.count > 0 || causes.has_error {
             self.open(station, causes, stretch);
         }
     }

@@ -49,8 +49,12 @@ pub(super) enum Loss {
 /// What wakes RINT.
 #[derive(Debug, Clone, Copy, PartialEq)]
 pub(super) enum Cause {
-    /// No error: a phase, a deadlock, a node's return.
+    /// No error: a phase, or a deadlock.
     Report,
+    /// Of a node whose loss was injected, or not.
+    Return {
+        injected: bool,
+    },
     Error {
         injected: bool,
     },
@@ -241,8 +245,8 @@ impl Recovery {
             station.warn(format!("{cause} waits for the first applet"));
         }
         // In the ledger before anything else, so that a successor would run RINT for it too.
-        let injected = kind == Cause::Error { injected: true };
-        self.chronicle.causes.add(station.now, &cause, kind != Cause::Report, injected);
+        let injected = matches!(kind, Cause::Error { injected: true } | Cause::Return { injected: true });
+        self.chronicle.causes.add(station.now, &cause, matches!(kind, Cause::Error { .. }), injected);
         let head = station.ledger.head_mut();
         head.wake.get_or_insert(cause);
         head.injected |= injected;

@@ -120,7 +120,8 @@ impl Recovery {
             Remark::Missed { watchdog, suspect, text, .. } => {
                 // A watchdog on another node than its task does not know.
                 let seen = suspect.and_then(|(task, _)| station.ledger.tasks().get(&task)?.seen.as_ref());
-                let injected = injected || seen.is_some_and(|seen| seen.is_hung);
+                let is_doomed = |run: RunId| station.doomed.values().any(|doomed| *doomed == run.incarnation);
+                let injected = injected || seen.is_some_and(|seen| seen.is_hung || is_doomed(seen.run));
                 return self.sound_alarms(station, watchdog, suspect, &text, injected);
             }
             Remark::Fed(watchdog) => return self.calm(station, watchdog),

@@ -13,6 +13,7 @@ use bytes::Bytes;
 use rcode_ariel::{NodeId, TaskId};
 use rcode_sdk::wire::{Ask, Reply};
 
+use super::super::injections::INJECTOR;
 use super::{
     cast::RETRIED,
     folder::Folder,
@@ -153,6 +154,7 @@ impl World {
                     self.schedule(delay, way, false, Happening::Tool(Act::Hear(Input::Packet(packet))));
                 }
             }
+            Output::Reply(INJECTOR, reply) => self.note(format_args!("the injector hears {reply:?}")),
             Output::Reply(client, reply) => self.reply(client, reply),
             Output::Line(task, line) => self.put_line(id, task, line),
             Output::Errand(purpose, errand) => {
@@ -176,7 +178,9 @@ impl World {
                 self.later(Duration::ZERO, id, Act::Close);
             }
             Output::End(..) => {}
-            Output::Done(_) | Output::Failed(..) | Output::Note { .. } => panic!("the member keeps {output:?}"),
+            Output::Done(_) | Output::Failed(..) | Output::Strike(_) | Output::Note { .. } => {
+                panic!("the member keeps {output:?}")
+            }
         }
     }
 
