@@ -47,7 +47,7 @@ fn restart(site: &Site, id: u32) -> f64 {
     let killed = monotonic();
     signal(pid, Signal::KILL);
     sleep(Duration::from_millis(15));
-    (wait_for("the restart", || starts().get(before).copied()) - killed) as f64 / 1e6
+    (wait_for("the restart", || starts().get(before).copied()) - killed) as f64 / 1e3
 }
 
 fn summarise(when: &str, mut times: Vec<f64>) {

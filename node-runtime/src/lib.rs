@@ -54,5 +54,5 @@ mod workshop;
 pub use config::ClusterFile;
 pub use control::{call, inject, list_incidents, query_status};
 pub use node::{Node, NodeError, Options};
-pub use supervision::serve_as_keeper;
+pub use supervision::{format_output, serve_as_keeper};
 pub use toolset::Ending;

@@ -1,12 +1,13 @@
 //! Seeing what a script will do before it is published, on the same RINT and database as a live node.
 //!
 //! `world` is a cluster without processes; [`simulate`] plays one scenario in it, with `trace` to say why; `explore`
-//! plays them all, from the events that `faults` finds worth trying. `recording` makes a scenario of a live run,
-//! in the lines of `setup`.
+//! plays them all, from the events that `faults` finds worth trying; [`reliability`] plays random ones over time.
+//! `recording` makes a scenario of a live run, in the lines of `setup`.
 
 mod explore;
 mod faults;
 mod recording;
+pub mod reliability;
 mod setup;
 mod trace;
 mod world;
