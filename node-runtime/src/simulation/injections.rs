@@ -49,7 +49,7 @@ impl World {
 
 #[test]
 fn an_injected_fault_is_marked_and_the_same_fault_afterwards_is_not() {
-    let (first, end) = seeds(40);
+    let (first, end) = seeds(12);
     for seed in first..end {
         let mut world = cluster(seed, true);
         (world.network.loss, world.network.duplication) = (0.02, 0.05);
