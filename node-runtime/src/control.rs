@@ -10,9 +10,11 @@ use std::{
 };
 
 use prost::Message;
-use rcode_ariel::TaskId;
+use rcode_ariel::{NodeId, TaskId};
 use rcode_files::{FileError, durable};
-use rcode_proto::v1::{self, call_response::Outcome, control_request::Request, control_response::Response};
+use rcode_proto::v1::{
+    self, call_response::Outcome, control_request::Request, control_response::Response, inject_request, inject_response,
+};
 use rcode_sdk::{ErrorKind, wire::Reply};
 use tokio::{
     io::{AsyncReadExt, AsyncWriteExt},
@@ -21,13 +23,18 @@ use tokio::{
     time::timeout,
 };
 
-use crate::{toolset::Input, workshop::Door};
+use crate::{
+    history::{FOLLOW, History},
+    toolset::{ABSENCE, Fault, Input},
+    workshop::Door,
+};
 
 const SOCKET: &str = "node.sock";
 const MAX_REQUEST_BYTES: u32 = 2 << 20;
 const MAX_RESPONSE_BYTES: u32 = 64 << 20;
 const CLIENTS: usize = 256;
 const NO_NODE: &str = "no node is running with this data folder; name the --data of a running `rcode node`";
+const LONGEST_FAULT: Duration = Duration::from_secs(365 * 24 * 3600);
 const TIMEOUT: Duration = Duration::from_secs(5);
 
 pub(crate) type StatusRequest = oneshot::Sender<v1::ClusterStatus>;
@@ -50,20 +57,22 @@ pub(crate) fn unbind(data: &Path) {
     let _ = fs::remove_file(data.join(SOCKET));
 }
 
-pub(crate) async fn serve(listener: UnixListener, requests: mpsc::Sender<StatusRequest>, door: Door) {
+pub(crate) async fn serve(listener: UnixListener, requests: mpsc::Sender<StatusRequest>, door: Door, history: History) {
     let places = Arc::new(Semaphore::new(CLIENTS));
     while let Ok(place) = Arc::clone(&places).acquire_owned().await {
         let Ok((mut client, _)) = listener.accept().await else {
             tokio::time::sleep(TIMEOUT / 100).await;
             continue;
         };
-        let (requests, door) = (requests.clone(), door.clone());
+        let (requests, door, history) = (requests.clone(), door.clone(), history.clone());
         let answer = async move {
             let request: v1::ControlRequest = timeout(TIMEOUT, read(&mut client, MAX_REQUEST_BYTES)).await??;
             let (tell, told) = oneshot::channel();
             let response = match request.request {
                 Some(Request::Status(_)) if requests.send(tell).await.is_ok() => told.await.ok().map(Response::Status),
                 Some(Request::Call(request)) => make_call(&door, request).await.map(Response::Call),
+                Some(Request::Incidents(request)) => history.list(request).await.map(Response::Incidents),
+                Some(Request::Inject(request)) => make_fault(&door, request).await.map(Response::Inject),
                 _ => None,
             };
             timeout(TIMEOUT, write(&mut client, &v1::ControlResponse { response })).await?
@@ -88,14 +97,63 @@ async fn make_call(door: &Door, request: v1::CallRequest) -> Option<v1::CallResp
     Some(v1::CallResponse { outcome: Some(outcome) })
 }
 
+async fn make_fault(door: &Door, request: v1::InjectRequest) -> Option<v1::InjectResponse> {
+    use inject_request::Fault as Asked;
+    let time = request.millis.map(|millis| Duration::from_millis(millis).min(LONGEST_FAULT));
+    let fault = match request.fault? {
+        Asked::Crash(task) => Fault::Crash(TaskId(task)),
+        Asked::Hang(task) => Fault::Hang(TaskId(task), time),
+        Asked::Falsify(task) => Fault::Falsify(TaskId(task), request.times.max(1)),
+        Asked::Backbone(node) => Fault::Backbone(NodeId(node)),
+        Asked::Drop(node) => Fault::Drop(NodeId(node), time.unwrap_or(ABSENCE)),
+    };
+    let outcome = match door.ask(|client| Input::Inject(client, fault)).await.1.await.ok()? {
+        Reply::Bytes(done) => inject_response::Outcome::Done(String::from_utf8_lossy(&done).into_owned()),
+        Reply::Failed(error) => inject_response::Outcome::Error(error.to_string()),
+        _ => return None,
+    };
+    Some(v1::InjectResponse { outcome: Some(outcome) })
+}
+
+/// Injects a fault through the node whose data folder is `data`. Gives what was done, or why nothing was, in words.
+pub async fn inject(data: &Path, request: v1::InjectRequest) -> Result<Result<String, String>, FileError> {
+    match exchange_within(TIMEOUT, data, Request::Inject(request)).await? {
+        Some(Response::Inject(v1::InjectResponse { outcome: Some(inject_response::Outcome::Done(done)) })) => {
+            Ok(Ok(done))
+        }
+        Some(Response::Inject(v1::InjectResponse { outcome: Some(inject_response::Outcome::Error(why)) })) => {
+            Ok(Err(why))
+        }
+        _ => Err(FileError::new(
+            data,
+            "its node ended before it answered, or is of an earlier release; see `rcode status`",
+        )),
+    }
+}
+
 /// Asks the node whose data folder is `data` what it knows of its cluster. That node comes first.
 pub async fn query_status(data: &Path) -> Result<Vec<v1::NodeStatus>, FileError> {
-    match timeout(TIMEOUT, exchange(data, Request::Status(v1::NodeStatusRequest {}))).await {
-        Ok(Ok(Some(Response::Status(status)))) => Ok(status.nodes),
-        Ok(Ok(_)) => Err(FileError::new(data, NO_NODE)),
-        Ok(Err(error)) => Err(error),
-        Err(_) => Err(FileError::new(data, "the node with this data folder does not answer; is it frozen?")),
+    match exchange_within(TIMEOUT, data, Request::Status(v1::NodeStatusRequest {})).await? {
+        Some(Response::Status(status)) => Ok(status.nodes),
+        _ => Err(FileError::new(data, NO_NODE)),
     }
+}
+
+/// Asks the node whose data folder is `data` for a page of the incidents that it has recorded.
+pub async fn list_incidents(
+    data: &Path,
+    request: v1::ListIncidentsRequest,
+) -> Result<v1::ListIncidentsResponse, FileError> {
+    let patience = TIMEOUT + request.after.map_or(Duration::ZERO, |_| FOLLOW);
+    match exchange_within(patience, data, Request::Incidents(request)).await? {
+        Some(Response::Incidents(page)) => Ok(page),
+        _ => Err(FileError::new(data, NO_NODE)),
+    }
+}
+
+async fn exchange_within(patience: Duration, data: &Path, request: Request) -> Result<Option<Response>, FileError> {
+    let frozen = |_| FileError::new(data, "the node with this data folder does not answer; is it frozen?");
+    timeout(patience, exchange(data, request)).await.map_err(frozen)?
 }
 
 /// Calls a redundant task through the node whose data folder is `data`. The inner error says why it has no answer.

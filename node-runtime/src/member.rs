@@ -1,7 +1,11 @@
 //! All of a node that outlives its backbone, as a state machine: its tasks, its tools, its guard, and the copies from
 //! which a hung backbone is revived. The live node and the cluster simulation both drive this.
 
-use std::{collections::BTreeSet, sync::Arc, time::Duration};
+use std::{
+    collections::{BTreeMap, BTreeSet},
+    sync::Arc,
+    time::Duration,
+};
 
 use bytes::Bytes;
 use rcode_ariel::{NodeId, TaskId};
@@ -15,12 +19,14 @@ use crate::{
         message::{Body, Envelope, Stamp},
         timeouts_of,
     },
+    counters::Counters,
     guard::Guard,
     supervision::host::{self, Command, Event, Host},
     tallies::Counts,
     task::{Incarnation, RunId},
     tom::Time,
-    toolset::{self, Around, Toolset},
+    toolset::{self, Around, Strike, Toolset},
+    trace::{Act, End, News, Outcome, Step, Trace},
 };
 
 /// What the shell must do.
@@ -41,11 +47,15 @@ pub(crate) enum Effect {
     /// Tell the broker, once all that was to be saved is.
     Answer(Digest, Result<(), Refusal>),
     Count(Option<AppletId>, Counts),
+    History(News),
     Note {
         text: String,
         warning: bool,
     },
     Exit,
+    /// Injected faults: hang the backbone; crash, and start again after this long.
+    Hang,
+    Drop(Duration),
 }
 
 pub(crate) struct Member {
@@ -57,7 +67,13 @@ pub(crate) struct Member {
     pub(crate) ledger: Ledger,
     pub(crate) standing: Standing,
     pub(crate) role: RoleName,
+    pub(crate) counters: Counters,
+    doomed: BTreeMap<NodeId, Incarnation>,
     guard: Guard,
+    /// An injection has hung the backbone.
+    is_tampered: bool,
+    /// When the guard found it hung, and whether that was injected, until the new one has its place in the cluster.
+    revival: Option<(Time, bool)>,
     leaving: bool,
     /// Tasks of which the toolset has yet to hear that something has changed.
     changed: Vec<TaskId>,
@@ -78,7 +94,11 @@ impl Member {
             ledger,
             standing,
             role: RoleName::Electing,
+            counters: Counters::default(),
+            doomed: BTreeMap::new(),
             guard,
+            is_tampered: false,
+            revival: None,
             leaving: false,
             changed: Vec::new(),
             effects: Vec::new(),
@@ -114,9 +134,15 @@ impl Member {
             (Some(id), _) => Some(Effect::Note { text: format!("{id} is in force"), warning: false }),
             (None, withdrawn) => withdrawn.clone().map(|(_, text)| Effect::Note { text, warning: true }),
         };
+        let is_another = standing.id() != self.standing.id();
+        self.counters.swaps += u64::from(is_another && standing.id().is_some());
         self.effects.extend(note);
         self.standing = standing.clone();
         self.equip(now);
+        if is_another {
+            let (toolset, around) = self.tools(now);
+            toolset.arm(around);
+        }
         self.effects.push(Effect::Save(standing));
     }
 
@@ -143,6 +169,7 @@ impl Member {
             standing: self.standing.clone(),
             roster: self.host.roster(),
             observations: self.host.reported().map(|(task, observation)| (task, observation.clone())).collect(),
+            doomed: self.doomed.clone(),
         }
     }
 
@@ -153,15 +180,44 @@ impl Member {
             Output::Lease { until, may_launch } => self.host.lease(until, may_launch, now),
             Output::Mirror(delta) => self.mirror(*delta, now),
             Output::Chore(id, deed) => self.hear_workshop(toolset::Input::Chore(id, deed), now),
-            Output::Role(role) => self.role = role,
+            Output::Role(role) => {
+                self.effects.extend((role != RoleName::Manager).then_some(Effect::History(News::Interrupted)));
+                self.role = role;
+                self.record_revival(now);
+            }
+            Output::History(news) => self.record(news),
             Output::Alive => self.guard.clear(now),
             Output::Activate(standing) => self.activate(*standing, now),
             Output::Send(way, envelope) => self.effects.push(Effect::Send(way, envelope)),
             Output::Examine(digest, file) => self.effects.push(Effect::Examine(digest, file)),
             Output::Answer(digest, outcome) => self.effects.push(Effect::Answer(digest, outcome)),
             Output::Note { text, warning } => self.effects.push(Effect::Note { text, warning }),
-            Output::Count(applet, counts) => self.effects.push(Effect::Count(applet, counts)),
+            Output::Count(applet, counts) => {
+                self.counters.counts += counts;
+                self.effects.push(Effect::Count(applet, counts));
+            }
             Output::Left => self.effects.push(Effect::Exit),
+        }
+    }
+
+    fn record(&mut self, news: News) {
+        self.counters.hear(&news);
+        self.effects.push(Effect::History(news));
+    }
+
+    /// The guard's own recovery is an incident too.
+    fn record_revival(&mut self, now: Time) {
+        let Some((detected, injected)) = self.revival.take_if(|_| self.role != RoleName::Electing) else { return };
+        let (trigger, applet) = (format!("a hang of the backbone of {}", self.me), self.standing.applet.clone());
+        let end = Some((End::Done("by its guard; the tasks ran on".to_owned()), now));
+        let trace = Trace {
+            steps: vec![Step { act: Act::Own(format!("REVIVE {}", self.me)), line: None, end }],
+            outcome: Outcome::Recovered,
+            took: Some(now - detected),
+            ..Trace::new((detected, 0), detected, trigger, injected, applet)
+        };
+        for news in [News::Began { is_traced: true }, News::Took(now - detected), News::Trace(trace.into())] {
+            self.record(news);
         }
     }
 
@@ -194,7 +250,17 @@ impl Member {
         self.settle(&mut effects, now);
         effects.extend(self.toolset.take_outputs().into_iter().map(|output| match output {
             toolset::Output::Done(chore) => Effect::Backbone(backbone::Input::Done(chore)),
+            toolset::Output::Failed(chore, why) => Effect::Backbone(backbone::Input::Failed(chore, why)),
             toolset::Output::Note { text, warning } => Effect::Note { text, warning },
+            toolset::Output::Strike(Strike::Backbone) => {
+                self.is_tampered = true;
+                Effect::Hang
+            }
+            toolset::Output::Strike(Strike::Drop(absence)) => Effect::Drop(absence),
+            toolset::Output::Strike(Strike::Peer(node, incarnation)) => {
+                self.doomed.insert(node, incarnation);
+                Effect::Backbone(backbone::Input::Doomed(node, incarnation))
+            }
             output => Effect::Tool(output),
         }));
         // What the backbone decided reads better before what came of it.
@@ -211,6 +277,7 @@ impl Member {
                 text: "this node's backbone hangs; reviving it in place".to_owned(),
                 warning: true,
             });
+            self.revival = Some((now, std::mem::take(&mut self.is_tampered)));
             effects.push(Effect::Revive(Box::new(self.seed())));
             (self.role, self.leaving) = (RoleName::Electing, false);
         }

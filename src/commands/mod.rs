@@ -6,8 +6,11 @@ mod broker;
 mod call;
 mod check;
 mod compile;
+mod events;
 mod explain;
+mod incident;
 mod init;
+mod inject;
 mod inspect;
 mod keygen;
 mod log;
@@ -16,6 +19,7 @@ mod profile;
 mod publish;
 mod reading;
 mod reliability;
+mod replay;
 mod sign;
 mod simulate;
 mod status;
@@ -75,6 +79,15 @@ pub(crate) enum Command {
     Import(backup::Import),
     /// Show what each node runs, and why
     Status(status::Args),
+    /// List incidents: what failed, and what recovery did
+    Events(events::Args),
+    /// Show one incident: its trigger, the guards that held, and how each action ended
+    Explain(incident::Args),
+    /// Run recorded incidents under a script, and show where its actions would differ
+    Replay(replay::Args),
+    /// Crash, hang or falsify a task, hang a backbone, or drop a node, where the cluster file allows it
+    #[command(subcommand)]
+    Inject(inject::Command),
     /// Ask an N-version task, or another redundant one, and print the voted answer
     Call(call::Args),
     /// From inside a task: heartbeats, errors, messages, memory and barriers
@@ -108,6 +121,10 @@ impl Command {
             Self::Node(args) => block_on(args.run()),
             Self::Profile(command) => block_on(command.run()),
             Self::Status(args) => block_on(args.run()),
+            Self::Events(args) => block_on(args.run()),
+            Self::Explain(args) => block_on(args.run()),
+            Self::Replay(args) => block_on(args.run()),
+            Self::Inject(command) => block_on(command.run()),
             Self::Call(args) => block_on(args.run()),
             Self::Task(command) => command.run(),
         }

@@ -8,6 +8,8 @@ mod commands;
 mod delivery;
 mod formats;
 mod harness;
+mod incidents;
+mod injection;
 mod intruders;
 mod language;
 mod library;

@@ -22,6 +22,7 @@ use crate::{
     backbone::{Input, Output},
     config::ClusterFile,
     control::{self, StatusRequest},
+    history::Recorder,
     journal::Journal,
     links::Links,
     member::{Effect, Member},
@@ -82,6 +83,13 @@ impl From<std::io::Error> for NodeError {
     }
 }
 
+/// What a node does after an effect.
+enum Next {
+    GoOn,
+    Close,
+    Crash(Duration),
+}
+
 /// A node that has its port and its data folder. Its tasks start once it runs.
 pub struct Node {
     clock: Clock,
@@ -93,6 +101,7 @@ pub struct Node {
     links: Links,
     shelf: Shelf,
     journal: Journal,
+    recorder: Recorder,
     approach: watch::Sender<Arc<Approach>>,
     reporter: Reporter,
     status: watch::Sender<v1::NodeStatus>,
@@ -151,13 +160,16 @@ impl Node {
                 Some(()) = reloads.next(), if reading.is_empty() => drop(reading.spawn_blocking(self.read_again())),
                 Some(Ok(read)) = reading.join_next() => access = self.reload(read),
                 () = self.reporter.problems.changed() => changed = true,
+                Ok(()) = self.reporter.history.changes.changed() => changed = true,
                 () = std::future::ready(()), if std::mem::take(&mut self.has_news) => {}
                 () = sleep_until(wake) => {}
             }
             for effect in self.member.advance(self.clock.now()) {
                 changed |= !matches!(effect, Effect::Send(..) | Effect::Tool(_));
-                if !self.carry_out(effect)? {
-                    return Ok(self.close().await);
+                match self.carry_out(effect)? {
+                    Next::GoOn => {}
+                    Next::Close => return Ok(self.close().await),
+                    Next::Crash(absence) => return Ok(self.crash(absence, stops).await),
                 }
             }
             if let Some(access) = access {
@@ -171,8 +183,7 @@ impl Node {
         }
     }
 
-    /// Returns whether the node goes on.
-    fn carry_out(&mut self, effect: Effect) -> Result<bool, NodeError> {
+    fn carry_out(&mut self, effect: Effect) -> Result<Next, NodeError> {
         match effect {
             Effect::Backbone(input) => self.spine.send(input),
             Effect::Start(task, run, told) => {
@@ -197,6 +208,7 @@ impl Node {
             Effect::Count(applet, counts) => {
                 self.journal.tallies.send_modify(|tallies| tallies.count(applet, counts, self.clock.now()));
             }
+            Effect::History(news) => self.recorder.hear(news, &self.member.terms.site.environment),
             Effect::Examine(digest, file) => {
                 let inputs = self.inputs.0.clone();
                 self.shelf.examine(file, move |outcome| drop(inputs.blocking_send(Input::Examined(digest, outcome))));
@@ -216,9 +228,12 @@ impl Node {
                     ));
                 }
             }
-            Effect::Exit => return Ok(false),
+            Effect::Exit => return Ok(Next::Close),
+            Effect::Hang => self.spine.hang(),
+            Effect::Drop(_) if self.member.host.is_closing() => {}
+            Effect::Drop(absence) => return Ok(Next::Crash(absence)),
         }
-        Ok(true)
+        Ok(Next::GoOn)
     }
 
     /// Gives the toolset's next input, if that is known at once.
@@ -244,7 +259,7 @@ impl Node {
                 self.member.host.close(self.clock.now());
             }
             // The member has taken these.
-            Output::Done(_) | Output::Note { .. } => {}
+            Output::Done(_) | Output::Failed(..) | Output::Strike(_) | Output::Note { .. } => {}
         }
         None
     }
@@ -254,7 +269,26 @@ impl Node {
         self.status.send_if_modified(|told| std::mem::replace(told, status) != *told);
     }
 
+    /// An injected fault. To its peers, its broker and its tasks it is as if the process had been killed: nobody is told,
+    /// and the keepers kill the tasks. The process only waits, to be started again.
+    async fn crash(mut self, absence: Duration, mut stops: impl Stream<Item = ()> + Unpin) -> Ending {
+        let (back, _reservation) = (Instant::now() + absence, self._lock.try_clone());
+        self._services.shutdown().await;
+        self.ending = Ending::Restart;
+        let ending = self.shut().await;
+        tokio::select! {
+            Some(()) = stops.next() => Ending::Stop,
+            () = sleep_until(back) => ending,
+        }
+    }
+
     async fn close(self) -> Ending {
+        let ending = self.shut().await;
+        tracing::info!("stopped");
+        ending
+    }
+
+    async fn shut(self) -> Ending {
         let (tell, saved) = tokio::sync::oneshot::channel();
         self.shelf.confirm(|outcome| drop(tell.send(outcome)));
         control::unbind(&self.options.data);
@@ -263,9 +297,9 @@ impl Node {
             self.workshop.close(),
             self.supervisor.close(),
             timeout(LAST_WRITES, self.journal.close()),
+            timeout(LAST_WRITES, self.recorder.close()),
             timeout(LAST_WRITES, saved)
         );
-        tracing::info!("stopped");
         self.ending
     }
 }
