@@ -110,9 +110,9 @@ fn describe(when: &Condition, holds: &Result<bool, String>, values: &Values, fli
         (Err(why), _) => format!("`{text}` cannot be told: {why}"),
         (Ok(true), None) => format!("`{text}` holds{known}"),
         (Ok(false), None) => format!("`{text}` does not hold{known}"),
-        (Ok(true), Some(wait)) => format!("`{text}` holds{known}, and must for {wait} more (enter_after)"),
+        (Ok(true), Some(wait)) => format!("`{text}` holds{known}, which counts in {wait} (enter_after)"),
         (Ok(false), Some(wait)) => {
-            format!("`{text}` no longer holds{known}, and must not for {wait} more (leave_after)")
+            format!("`{text}` no longer holds{known}, which counts in {wait} (leave_after)")
         }
     }
 }
@@ -171,6 +171,6 @@ mod tests {
         assert_eq!(selector.step(&policy, None, &values, now).profile, None);
         let decision = selector.step(&policy, Some("storm"), &values, now);
         assert_eq!((decision.profile.as_deref(), decision.due), (Some("storm"), Some(now + Duration::from_secs(3))));
-        assert_eq!(decision.why, "`emi > 7` no longer holds (emi = 0), and must not for 3s more (leave_after)");
+        assert_eq!(decision.why, "`emi > 7` no longer holds (emi = 0), which counts in 3s (leave_after)");
     }
 }

@@ -10,7 +10,7 @@ use crate::census::{Census, Entry};
 
 const CLUSTERS: usize = 12;
 /// Of one node.
-const TASKS: usize = 24;
+const TASKS: usize = 8;
 
 #[derive(Serialize, Default)]
 pub(super) struct Counts {
@@ -54,7 +54,6 @@ fn draw_node(entry: &Entry) -> Value {
     if more_tasks > 0 {
         status.tasks.sort_by(|a, b| is_faulty(b).cmp(&is_faulty(a)).then(b.score.total_cmp(&a.score)));
         status.tasks.truncate(TASKS);
-        status.tasks.sort_by_key(|task| task.id);
     }
     status.watchdogs.retain(|watchdog| watchdog.state == "expired");
     status.watchdogs.truncate(TASKS);

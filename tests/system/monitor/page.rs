@@ -179,7 +179,7 @@ fn among_a_thousand_nodes_the_one_in_trouble_comes_first_and_any_can_be_found() 
     browser.await_text("main", "250 clusters, 1 in trouble and shown first");
     let first = browser.text(".cluster:first-of-type");
     assert!(
-        first.contains("site217") && first.contains("T77\n✕ failed") && first.contains("and 75 more tasks"),
+        first.contains("site217") && first.contains("T77\nα 0 of 3\n✕ failed") && first.contains("and 91 more tasks"),
         "{first}"
     );
     assert!(browser.value("document.querySelectorAll('*').length").as_u64().unwrap() < 6000);

@@ -61,7 +61,7 @@ function node({ status, connected, waiting, reason, passed_over }, moreTasks) {
     notes.map((note) => h("p.note", {}, h("span", { "aria-hidden": "true" }, "▲ "), note)),
     passed_over.map((it) => h("p.faint", {}, `passed over ${it.name}: ${it.reason}`)),
     h("ul.tasks", {}, status.tasks.map(task)),
-    moreTasks > 0 && h("p.faint", {}, `and ${counted(moreTasks, "more task")}; these are the worst`),
+    moreTasks > 0 && h("p.faint", {}, `and ${counted(moreTasks, "more task")}, none worse than these`),
   );
 }
 
@@ -77,8 +77,8 @@ function task({ id, name, state, restarts, pending, isolated, last_error, score,
     "li.task",
     { "data-key": id },
     h("span.task-name", {}, h("strong", {}, `T${id}`), " ", h("bdi", {}, name)),
-    badge(state),
     threshold > 0 && gauge(score, threshold),
+    badge(state),
     facts.length > 0 && h("p.faint", {}, facts.join(" · ")),
   );
 }
@@ -90,10 +90,10 @@ function task({ id, name, state, restarts, pending, isolated, last_error, score,
  */
 function gauge(score, threshold) {
   const isOver = score > threshold;
-  const words = `alpha ${figure(Math.round(score * 100) / 100)} ${isOver ? "is above" : "of"} ${figure(threshold)}`;
+  const words = `α ${figure(Math.round(score * 10) / 10)} ${isOver ? "is above" : "of"} ${figure(threshold)}`;
   return h(
     `div.gauge.${isOver ? "over" : ""}`,
-    {},
+    { title: "Its alpha-count score, and the threshold above which its faults are not transient" },
     h(
       "svg",
       { height: 12, "aria-hidden": "true" },

@@ -2,7 +2,7 @@
 
 import { ask } from "./api.js";
 import { h } from "./dom.js";
-import { appletName, badge, choices, counted, heading, nothing, older, pager, search, table, time } from "./parts.js";
+import { appletName, badge, choices, counted, heading, nothing, older, pager, prose, search, table, time } from "./parts.js";
 
 /** @import { AuditEntry, Evidence, Library, Log } from "./api.js" */
 /** @import { Place } from "./parts.js" */
@@ -32,7 +32,7 @@ export async function applets(place) {
     cells: [h("code", {}, appletName(it.applet)), badge(it.state), it.nodes, time(it.published_unix_ms), it.who, it.why, h("code", {}, it.signers.join(" "))],
   }));
   return [
-    heading("Applets", h("p.summary", {}, "The last five versions of each; find one for all of its"), search(place, "Find an applet")),
+    heading("Applets", h("p.summary", {}, "The last five versions of each, or all of one that you find"), search(place, "Find an applet")),
     versions.length > 0
       ? table(["Version", "State", "Nodes", "Published", "By", "Why", "Keys"], versions)
       : nothing("No applet is here. ", h("code", {}, "rcode publish"), " adds one."),
@@ -50,7 +50,7 @@ export async function log(place) {
   const page = await ask("log", place.query);
   const rows = page.entries.map((it) => ({
     key: it.sequence,
-    cells: [time(it.unix_ms), it.kind === "refusal" ? badge(it.kind) : it.kind, it.who, what(it), it.why],
+    cells: [time(it.unix_ms), it.kind === "refusal" ? badge(it.kind) : it.kind, it.who, what(it), prose(it.why)],
   }));
   /** @type {[string, string][]} */
   const kinds = KINDS.map((kind) => [kind, kind]);

@@ -3,7 +3,7 @@
 import { ask } from "./api.js";
 import { h } from "./dom.js";
 import { timeline } from "./incidents.js";
-import { address, appletName, badge, choices, counted, duration, figure, heading, nothing, pager, search } from "./parts.js";
+import { address, appletName, badge, choices, counted, duration, figure, heading, nothing, pager, prose, search } from "./parts.js";
 
 /** @import { Counts, Environment, Incidents, Overview, Reading, Trend } from "./api.js" */
 /** @import { Place } from "./parts.js" */
@@ -11,8 +11,10 @@ import { address, appletName, badge, choices, counted, duration, figure, heading
 const WIDTH = 300;
 const HEIGHT = 40;
 const LATEST = 6;
+/** The seconds that a chart covers at least. */
+const SHORTEST = 30;
 /** @type {[string, string][]} */
-const SPANS = [["600", "10 min"], ["120", "2 min"], ["3600", "1 h"], ["10800", "3 h"]];
+const SPANS = [["600", "10 min"], ["3600", "1 h"], ["10800", "3 h"]];
 
 /** @param {Place} place */
 export async function overview(place) {
@@ -20,7 +22,7 @@ export async function overview(place) {
   const [all, { incidents }] = await Promise.all([ask("overview", place.query), ask("incidents")]);
   const span = Number(place.query.get("span")) || 600;
   const notices = [
-    ...all.problems.map((problem) => h("li", {}, badge("problem", "bad"), " ", problem)),
+    ...all.problems.map((problem) => h("li", {}, badge("problem", "bad"), " ", prose(problem))),
     all.more_problems > 0 && h("li", {}, `and ${all.more_problems} more; see rcode status`),
     ...all.trials.map((it) =>
       h("li", {}, badge("trial", "busy"), " ", h("a", { href: "#/applets" }, appletName(it.candidate)), ` is ${it.state}: ${it.reason}`),
@@ -61,10 +63,12 @@ function summary(counts, environment) {
  * @param {Environment} status
  * @param {Trend} trend
  * @param {Counts} counts
- * @param {number} span
+ * @param {number} longest
  * @param {boolean} isAdmin
  */
-function environment(status, trend, counts, span, isAdmin) {
+function environment(status, trend, counts, longest, isAdmin) {
+  // A short past fills the charts, and is not squeezed into their edge.
+  const span = Math.min(longest, Math.max(SHORTEST, trend.profiles.reduce((sum, it) => sum + it.seconds, 0)));
   const button = (/** @type {string} */ profile, /** @type {string} */ words) =>
     h("button", { type: "button", "data-key": profile, "data-environment": status.name, "data-profile": profile }, words);
   const pins = status.profiles.filter((name) => !status.pinned || name !== status.profile);
@@ -90,14 +94,6 @@ function environment(status, trend, counts, span, isAdmin) {
         status.pinned && button("", `Unpin, for ${status.automatic}`),
       ),
   );
-}
-
-/**
- * The broker quotes as a terminal would.
- * @param {string} text
- */
-function prose(text) {
-  return text.split("`").map((part, index) => (index % 2 ? h("code", {}, part) : part));
 }
 
 /**
@@ -141,7 +137,8 @@ function chart(reading, trend, span) {
     if (value === null) return "";
     return `${(series[index - 1] ?? null) === null ? `M${x(index)} ` : "V"}${y(value)}H${x(index + 1)}`;
   });
-  const range = known.length > 0 ? `${figure(Math.min(...known))} to ${figure(Math.max(...known))}` : "no values";
+  const ends = new Set([Math.min(...known), Math.max(...known)].map(figure));
+  const range = known.length === 0 ? "no values" : ends.size === 1 ? "steady" : [...ends].join(" to ");
   return h(
     "figure.chart",
     { "data-key": reading.name },

@@ -153,6 +153,15 @@ export function table(headings, rows) {
   );
 }
 
+/**
+ * The broker quotes as it would in a terminal.
+ * @param {string} text
+ */
+export function prose(text) {
+  const parts = text.split("`");
+  return parts.length % 2 ? parts.map((part, index) => (index % 2 ? h("code", {}, part) : part)) : [text];
+}
+
 /** @param {...Child} words */
 export function nothing(...words) {
   return h("p.nothing", {}, ...words);
