@@ -15,6 +15,8 @@ use crate::{
 
 /// How often the next version is tried for, while other publishers keep taking it first.
 const ATTEMPTS: usize = 100;
+/// A broker that is broken into must not get the last version signed, above which no node could ever go.
+const HIGHEST: u32 = 4_000_000_000;
 
 /// Reads `restart` or `restart@3`.
 pub(crate) fn parse_entry(text: &str) -> anyhow::Result<(&str, Option<u32>)> {
@@ -89,6 +91,10 @@ impl Admin {
         loop {
             let request = v1::NextVersionRequest { name: name.to_owned() };
             let version = self.call(async |client| client.next_version(request).await).await?.version;
+            ensure!(
+                version <= HIGHEST,
+                "the broker says that the next version is {version}; if that is right, pass --version"
+            );
             let is_taken = |error: &anyhow::Error| {
                 error.downcast_ref::<Refused>().is_some_and(|it| it.code == Code::AlreadyExists)
             };

@@ -3,9 +3,9 @@
 //! Locks are taken in this order: the catalog, the mirror, the selectors, the live state.
 
 use std::{
-    collections::{BTreeMap, HashMap},
+    collections::BTreeMap,
     sync::{Arc, Mutex, MutexGuard, PoisonError},
-    time::{Duration, Instant},
+    time::Duration,
 };
 
 use rcode_proto::{Trust, v1};
@@ -14,10 +14,9 @@ use tonic::Status;
 
 use crate::{
     catalog::{Act, Catalog, Mirror, Touched},
-    census::{Census, Sighting},
     clock::Moment,
-    fleet::{Fleet, Output, SessionId},
-    notes::Notes,
+    fleet::{Output, SessionId},
+    live::{Live, Peer, Topic},
 };
 
 /// Assignments and refusals reach the audit log this much later, so that none competes with the swap itself.
@@ -33,77 +32,6 @@ pub(crate) enum Health {
     /// It has lost the shared store, so its nodes are better off at another broker.
     CutOff,
     Stopping,
-}
-
-/// What a problem is about. Each is logged once, and shows in status for as long as it lasts.
-#[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
-pub(crate) enum Topic {
-    Policies,
-    Store,
-    Audit,
-    Decisions,
-    Reload,
-    #[cfg(feature = "etcd")]
-    Etcd,
-}
-
-/// A broker that shares the store.
-#[derive(Debug, Clone)]
-pub(crate) struct Peer {
-    pub(crate) name: Arc<str>,
-    /// Its sightings take account of the store up to this revision.
-    pub(crate) revision: u64,
-    /// The lowest of all decides.
-    pub(crate) seniority: i64,
-    /// Its data folder, and whose signatures it asks for.
-    pub(crate) home: String,
-    pub(crate) trust: String,
-}
-
-/// A stream's last sighting, and whether it has ended.
-type Unshared = (Option<Arc<Sighting>>, bool);
-
-pub(crate) struct Live {
-    pub(crate) fleet: Fleet,
-    pub(crate) census: Census,
-    /// By process; this one is 0, unless it has yet to join or is cut off.
-    pub(crate) peers: BTreeMap<u64, Peer>,
-    /// The fleet's targets take account of the store up to this revision.
-    pub(crate) revision: u64,
-    /// Whose signatures this broker asks for, in words.
-    pub(crate) trust: String,
-    /// What the other brokers have yet to be told, if there may be any.
-    pub(crate) unshared: Option<BTreeMap<SessionId, Unshared>>,
-    pub(crate) notes: Notes,
-    pub(crate) problems: BTreeMap<Topic, Vec<String>>,
-    outboxes: HashMap<SessionId, watch::Sender<Option<v1::Assignment>>>,
-}
-
-impl Live {
-    /// What is wrong here, and between this broker and the others.
-    pub(crate) fn all_problems(&self) -> Vec<String> {
-        let mut problems: Vec<_> = self.problems.values().flatten().cloned().collect();
-        for (own, other) in self.peers.get(&0).into_iter().flat_map(|own| self.peers.values().map(move |it| (own, it)))
-        {
-            let (name, trust) = (&other.name, &other.trust);
-            if *trust != own.trust {
-                problems.push(format!(
-                    "broker {name} asks for {trust}, and {} for {}; give all the same",
-                    own.name, own.trust
-                ));
-            }
-            if other.home == own.home && *name != own.name {
-                problems
-                    .push(format!("the data folders of {name} and {} are copies; delete broker.id in one", own.name));
-            }
-        }
-        problems
-    }
-
-    /// Whether this broker is the one that decides on profiles and trials.
-    pub(crate) fn decides(&self) -> bool {
-        self.peers.iter().min_by_key(|(_, peer)| peer.seniority).is_some_and(|(process, _)| *process == 0)
-    }
 }
 
 pub(crate) struct Hub {
@@ -134,17 +62,8 @@ impl Hub {
     pub(crate) fn new(name: Arc<str>, catalog: Catalog, has_news: Arc<Notify>, is_shared: bool) -> Self {
         let alone =
             (0, Peer { name: Arc::clone(&name), revision: 0, seniority: 0, home: String::new(), trust: String::new() });
-        let live = Live {
-            fleet: Fleet::default(),
-            census: Census::default(),
-            peers: Some(alone).filter(|_| !is_shared).into_iter().collect(),
-            revision: 0,
-            trust: catalog.trust(),
-            unshared: is_shared.then(BTreeMap::new),
-            notes: Notes::default(),
-            problems: BTreeMap::new(),
-            outboxes: HashMap::new(),
-        };
+        let peers = Some(alone).filter(|_| !is_shared).into_iter().collect();
+        let live = Live { peers, trust: catalog.trust(), unshared: is_shared.then(BTreeMap::new), ..Live::default() };
         let (changed, rethink, share, has_notes, tick_moved, secrets) = Default::default();
         let (state, health) = (catalog.state(), watch::Sender::new(Health::Serving));
         let (catalog, live) = (catalog.into(), live.into());
@@ -265,7 +184,7 @@ impl Hub {
     /// Gives the fleet and the census their ticks, for ever.
     pub(crate) async fn keep_time(&self) {
         loop {
-            let next = next_tick(&self.live());
+            let next = self.live().next_tick();
             match next {
                 Some(at) => drop(tokio::time::timeout_at(at.into(), self.tick_moved.notified()).await),
                 None => self.tick_moved.notified().await,
@@ -309,14 +228,14 @@ impl Hub {
     pub(crate) fn drive<T>(&self, step: impl FnOnce(&mut Live, Moment) -> T) -> T {
         let (mut guard, now) = (self.live(), Moment::now());
         let live = &mut *guard;
-        let tick = next_tick(live);
+        let tick = live.next_tick();
         let outcome = step(live, now);
         let outputs = live.fleet.take_outputs();
         // First what nodes wait for.
         let (assignments, rest): (Vec<_>, Vec<_>) =
             outputs.into_iter().partition(|it| matches!(it, Output::Assign(..)));
-        assignments.into_iter().chain(rest).for_each(|output| self.carry_out(live, output, now.instant));
-        if next_tick(live) != tick {
+        assignments.into_iter().chain(rest).for_each(|output| live.carry_out(output, &self.name, now.instant));
+        if live.next_tick() != tick {
             self.tick_moved.notify_one();
         }
         if !live.notes.is_empty() {
@@ -327,30 +246,6 @@ impl Hub {
         self.changed.notify_waiters();
         outcome
     }
-
-    fn carry_out(&self, live: &mut Live, output: Output, now: Instant) {
-        let (id, sighting, has_ended) = match output {
-            Output::Assign(id, assignment) => {
-                return drop(live.outboxes.get(&id).map(|outbox| outbox.send_replace(Some(assignment))));
-            }
-            Output::Note(delivery) => return live.notes.deliver(delivery, &self.name),
-            Output::Changed(id) => (id, live.fleet.sighting(id).map(Arc::new), false),
-            Output::Ended(id, last) => (id, last.map(Arc::from), true),
-        };
-        sighting.iter().for_each(|seen| live.census.see((0, id.0), &self.name, Arc::clone(seen)));
-        if has_ended {
-            live.outboxes.remove(&id);
-            live.census.lose((0, id.0), now);
-        }
-        if let Some(unshared) = &mut live.unshared {
-            let (last, ended) = unshared.entry(id).or_default();
-            (*last, *ended) = (sighting.or(last.take()), *ended || has_ended);
-        }
-    }
-}
-
-fn next_tick(live: &Live) -> Option<Instant> {
-    live.fleet.next_tick().into_iter().chain(live.census.next_tick()).min()
 }
 
 impl Health {

@@ -8,7 +8,8 @@
 //! - `store` is sled or etcd. `catalog` makes every change to it, with its audit entries; `notes` are entries that wait.
 //!
 //! The shells around them:
-//! - `hub` holds all that. `pilot` acts on readings and trials, and `sharing` joins other brokers through etcd.
+//! - `hub` holds all that, the part that is not stored in `live`.
+//! - `pilot` acts on readings and trials, and `sharing` joins other brokers through etcd.
 //! - `service` is the gRPC methods, and `monitor` the page and the metrics, both behind `access`.
 //! - `server` starts and stops it all, as `options` say.
 #![forbid(unsafe_code)]
@@ -19,6 +20,7 @@ mod census;
 mod clock;
 mod fleet;
 mod hub;
+mod live;
 mod monitor;
 mod notes;
 mod options;

@@ -12,10 +12,11 @@ use rcode_proto::v1;
 use tonic::Status;
 
 use crate::{
-    catalog::{Stamped, State, trials::Trial},
+    catalog::{Stamped, State, records::Trial},
     census::DERIVED,
     clock::{date, millis},
-    hub::{Hub, Topic, lock},
+    hub::{Hub, lock},
+    live::Topic,
     policy::{Policy, Values},
     selection::{Decision, Selector},
     trial::{self, Verdict},

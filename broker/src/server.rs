@@ -9,41 +9,30 @@ use std::{
 };
 
 use rcode_files::{FileError, durable};
-use rcode_proto::{
-    DESCRIPTORS, MAX_MESSAGE_BYTES, PublicKey, Trust,
-    client::{KEEPALIVE_INTERVAL, KEEPALIVE_TIMEOUT},
-    tls::ServerTls,
-    v1::{admin_server, negotiation_server},
-};
+use rcode_proto::{PublicKey, Trust, tls::ServerTls};
 use rcode_web::{http, listener};
 use tokio::{
     net::TcpListener,
     sync::{Notify, watch},
 };
 use tokio_rustls::rustls::ServerConfig;
-use tonic::{
-    service::interceptor::InterceptedService,
-    transport::{Server, server::Router},
-};
-use tonic_health::{ServingStatus, server::HealthReporter};
 
 use crate::{
     Options,
-    access::Gate,
-    catalog::{Act, Catalog, migration, tokens::Role},
-    hub::{Health, Hub, Topic},
+    catalog::{Act, Catalog, migration},
+    hub::{Health, Hub},
+    live::Topic,
     monitor::Monitor,
     options::{ID, STORE},
     policy::{folder, watch::Watcher},
-    service::Service,
+    service::{
+        Service,
+        routes::{report_health, route},
+    },
     sharing::{self, Peers},
     store::{Store, embedded::Embedded},
 };
 
-/// The largest offer or status from a node.
-const MAX_NODE_MESSAGE_BYTES: usize = 16 << 20;
-/// Calls under way on one connection. More wait at the client.
-const MAX_STREAMS: u32 = 128;
 /// How long calls under way get to finish once the broker is asked to stop.
 const DRAIN: Duration = Duration::from_millis(500);
 const SAVED: &str = "it was saved in the policy folder";
@@ -160,7 +149,7 @@ impl Broker {
     pub async fn serve(self, stop: impl Future<Output = ()>) -> Result<(), StartError> {
         let Reloader { hub, tls, .. } = &self.reloader;
         let service = Arc::new(Service::new(Arc::clone(hub), self.watcher.freshness(), self.data));
-        let (router, reporter) = route(hub, &service, self.rate)?;
+        let (router, reporter) = route(hub, &service, self.rate).map_err(StartError)?;
         let mut health = hub.health.subscribe();
         let stopping = async move { drop(health.wait_for(|health| *health == Health::Stopping).await) };
         let server = async {
@@ -264,48 +253,6 @@ fn default_name(address: SocketAddr) -> String {
     match address.ip().is_unspecified() {
         true => format!("{}:{}", rustix::system::uname().nodename().to_string_lossy(), address.port()),
         false => address.to_string(),
-    }
-}
-
-fn route(hub: &Arc<Hub>, service: &Arc<Service>, rate: u32) -> Result<(Router, HealthReporter), StartError> {
-    let nodes = negotiation_server::NegotiationServer::from_arc(Arc::clone(service));
-    let admin = admin_server::AdminServer::from_arc(Arc::clone(service));
-    let reflection = || {
-        let builder = tonic_reflection::server::Builder::configure().register_encoded_file_descriptor_set(DESCRIPTORS);
-        builder.register_encoded_file_descriptor_set(tonic_health::pb::FILE_DESCRIPTOR_SET)
-    };
-    let failed = |error| StartError(format!("reflection is broken: {error}"));
-    let operators = Gate::new(Arc::clone(hub), &[Role::Read, Role::Sensor], Some(rate));
-    let (reporter, health) = tonic_health::server::health_reporter();
-    let router = Server::builder()
-        .http2_keepalive_interval(Some(KEEPALIVE_INTERVAL))
-        .http2_keepalive_timeout(Some(KEEPALIVE_TIMEOUT))
-        .max_concurrent_streams(MAX_STREAMS)
-        .add_service(health)
-        .add_service(InterceptedService::new(reflection().build_v1().map_err(failed)?, operators.clone()))
-        .add_service(InterceptedService::new(reflection().build_v1alpha().map_err(failed)?, operators.clone()))
-        .add_service(InterceptedService::new(admin.max_decoding_message_size(MAX_MESSAGE_BYTES), operators))
-        .add_service(InterceptedService::new(
-            nodes.max_decoding_message_size(MAX_NODE_MESSAGE_BYTES),
-            // Nodes share their token, so they are paced by the stream.
-            Gate::new(Arc::clone(hub), &[Role::Node], None),
-        ));
-    Ok((router, reporter))
-}
-
-async fn report_health(hub: &Hub, reporter: HealthReporter) {
-    let mut health = hub.health.subscribe();
-    loop {
-        let is_serving = *health.borrow_and_update() == Health::Serving;
-        for service in ["", admin_server::SERVICE_NAME, negotiation_server::SERVICE_NAME] {
-            reporter
-                .set_service_status(
-                    service,
-                    if is_serving { ServingStatus::Serving } else { ServingStatus::NotServing },
-                )
-                .await;
-        }
-        let _ = health.changed().await;
     }
 }
 

@@ -9,7 +9,7 @@ use crate::{
     admin::{Admin, BrokerArgs, Why},
     library::trial_json,
     signing::{self, Signer},
-    terminal::{Usage, date, filled, milliseconds, quoted, say, say_json, span, table},
+    terminal::{Usage, date, filled, milliseconds, quoted, remark, say, say_json, span, table},
 };
 
 /// The files of a prepared trial, in the order of the request.
@@ -136,6 +136,7 @@ impl Start {
             let (current, _) =
                 current.context("a trial needs a published version to compare with; name it with --name")?;
             signer.vet(&current, &self.trust)?;
+            remark(&format!("should it be withdrawn, all get {} again", current.reference()));
             let outcome = version.checked_add(1).context("this name has no version left")?;
             let applets = [
                 signer.sign(&content, version)?,

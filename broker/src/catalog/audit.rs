@@ -7,7 +7,7 @@ use prost::Message;
 use rcode_proto::v1::{self, AuditEntry};
 use tonic::Status;
 
-use super::{Act, Catalog, Change, State};
+use super::{Act, Catalog, Change, State, records::Journal};
 use crate::clock::Moment;
 
 const PARTS: [&str; 3] = ["acts", "nodes", "calls"];
@@ -47,22 +47,6 @@ impl Act {
             ..AuditEntry::default()
         }
     }
-}
-
-#[derive(Clone, PartialEq, Message)]
-pub(crate) struct Journal {
-    #[prost(uint64, tag = "1")]
-    sequence: u64,
-    /// For each part: the number of its oldest entry, and of its next.
-    #[prost(uint64, repeated, tag = "2")]
-    first: Vec<u64>,
-    #[prost(uint64, repeated, tag = "3")]
-    next: Vec<u64>,
-    /// When this store's own log began, and the last sequence number taken from backups of the time before.
-    #[prost(uint64, tag = "4")]
-    began_unix_ms: u64,
-    #[prost(uint64, tag = "5")]
-    imported: u64,
 }
 
 impl Journal {

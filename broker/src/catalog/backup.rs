@@ -13,10 +13,9 @@ use super::{
     Act, Catalog, Change, State,
     audit::{self, Kind},
     library::{file_key, version_key},
-    profiles::{Pin, Reading},
+    records::{Pin, Reading, Secret, Trial},
     state::{POLICIES, Table, key_of},
-    tokens::{Role, Secret},
-    trials::Trial,
+    tokens::Role,
 };
 use crate::policy::Policy;
 

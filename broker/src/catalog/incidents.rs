@@ -7,7 +7,10 @@ use prost::Message;
 use rcode_proto::v1;
 use tonic::Status;
 
-use super::{Catalog, Change, State};
+use super::{
+    Catalog, Change, State,
+    records::{Archive, Filed},
+};
 
 /// Of all together. Each counts as [`LEAST_BYTES`] or more, so there are at most 32,768.
 const KEPT_BYTES: usize = 32 << 20;
@@ -16,25 +19,6 @@ const MAX_BYTES: usize = 256 << 10;
 /// Added in one transaction, beside those that it removes.
 const BATCH: usize = 40;
 const ARCHIVE: &str = "counts";
-
-#[derive(Clone, PartialEq, Message)]
-pub(crate) struct Filed {
-    #[prost(message, required, tag = "1")]
-    pub(crate) incident: v1::Incident,
-    /// Counts up with each filing, in the whole store.
-    #[prost(uint64, tag = "2")]
-    position: u64,
-    #[prost(uint64, tag = "3")]
-    bytes: u64,
-}
-
-#[derive(Clone, PartialEq, Message)]
-pub(crate) struct Archive {
-    #[prost(uint64, tag = "1")]
-    position: u64,
-    #[prost(uint64, tag = "2")]
-    dropped: u64,
-}
 
 /// Whose stream incidents come on.
 #[derive(Default)]

@@ -1,4 +1,4 @@
-//! The applet library: publishing, and which version a name means.
+//! The applet library: which of its versions are trusted, which one a name means, and which is next.
 
 use std::{collections::HashMap, sync::Arc};
 
@@ -44,6 +44,12 @@ impl Verifier {
         }
         let program = Program::decode(&applet.content().rcode).map_err(|error| error.to_string())?;
         Ok(Published { applet, program }.into())
+    }
+
+    /// Spares an applet that has just been published a second check.
+    pub(super) fn remember(&mut self, key: String, published: Arc<Published>) {
+        self.passes.insert(key.clone(), true);
+        self.loaded[0].insert(key, Ok(published));
     }
 
     /// Forgets the applets that have not been asked for since the last call.
@@ -174,27 +180,6 @@ impl Catalog {
 
     pub(super) fn admit(&self, file: Bytes) -> Result<Arc<Published>, Status> {
         self.verifier.check(file).map_err(|why| Status::invalid_argument(format!("the applet is refused: {why}")))
-    }
-
-    pub(crate) fn publish(&mut self, file: Bytes, act: &Act) -> Result<v1::PublishResponse, Status> {
-        let published = self.admit(file)?;
-        let reference = published.applet.reference();
-        let key = version_key(&reference.name, reference.version);
-        let was_there = self.change(|catalog, state, change| {
-            // A client that lost the answer may ask again.
-            if state.applets.get(&key).is_some()
-                && catalog.store.get(&file_key(&key))?.as_ref() == Some(published.applet.file())
-            {
-                return Ok(true);
-            }
-            catalog.check_free(state, &reference.name, reference.version)?;
-            add(state, change, &published.applet, act);
-            super::trials::supersede(state, change, &reference, act);
-            Ok(false)
-        })?;
-        self.verifier.passes.insert(key.clone(), true);
-        self.verifier.loaded[0].insert(key, Ok(published));
-        Ok(v1::PublishResponse { applet: Some(reference), was_there })
     }
 
     /// One version, or the current one.

@@ -12,7 +12,7 @@ use rcode_proto::{Applet, v1};
 use super::{
     Change, State,
     library::{file_key, info, version_key},
-    profiles::Pin,
+    records::Pin,
     state::{POLICIES, key_of},
 };
 use crate::{policy::folder::digest, store::Row};

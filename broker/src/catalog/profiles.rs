@@ -6,7 +6,6 @@ use std::{
     time::{Duration, Instant},
 };
 
-use prost::Message;
 use rcode_files::FileError;
 use rcode_proto::check_name;
 use tonic::Status;
@@ -14,6 +13,7 @@ use tonic::Status;
 use super::{
     Act, Catalog, Stamped, State,
     audit::Kind,
+    records::{Pin, Reading},
     state::{POLICIES, key_of},
 };
 use crate::{
@@ -29,32 +29,10 @@ const MAX_READINGS: usize = 1000;
 /// A reading from further in the future than this was set by a wrong clock.
 const SKEW: Duration = Duration::from_secs(60);
 
-#[derive(Clone, PartialEq, Message)]
-pub(crate) struct Pin {
-    #[prost(string, tag = "1")]
-    pub(crate) profile: String,
-    #[prost(string, tag = "2")]
-    pub(crate) who: String,
-    #[prost(string, tag = "3")]
-    pub(crate) why: String,
-    #[prost(uint64, tag = "4")]
-    pub(crate) unix_ms: u64,
-}
-
 impl Pin {
     fn new(profile: &str, act: &Act) -> Self {
         Self { profile: profile.to_owned(), who: act.who.clone(), why: act.why.clone(), unix_ms: Moment::now().unix_ms }
     }
-}
-
-#[derive(Clone, PartialEq, Message)]
-pub(crate) struct Reading {
-    #[prost(double, tag = "1")]
-    pub(crate) value: f64,
-    #[prost(uint64, tag = "2")]
-    unix_ms: u64,
-    #[prost(uint64, tag = "3")]
-    ttl_ms: u64,
 }
 
 impl Stamped<Reading> {

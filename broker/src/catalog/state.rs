@@ -15,12 +15,7 @@ use tonic::Status;
 
 use super::{
     Change,
-    audit::Journal,
-    incidents::{Archive, Filed},
-    profiles::Pin,
-    profiles::Reading,
-    tokens::Secret,
-    trials::Trial,
+    records::{Archive, Filed, Journal, Pin, Reading, Secret, Trial},
 };
 use crate::{
     clock::Moment,

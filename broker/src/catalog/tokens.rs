@@ -6,13 +6,12 @@ use std::{
     time::{Duration, Instant},
 };
 
-use prost::Message;
 use rcode_files::{FileError, durable, secret, text::suggest};
 use rcode_proto::v1;
 use sha2::{Digest, Sha256};
 use tonic::Status;
 
-use super::{Act, Catalog, Change, Stamped, State, audit::Kind};
+use super::{Act, Catalog, Change, Stamped, State, audit::Kind, records::Secret};
 use crate::clock::{Moment, millis, roughly};
 
 /// The tokens that a broker has a file for. Each is named after its role.
@@ -40,15 +39,6 @@ impl Role {
     pub(crate) fn parse(name: &str) -> Option<Self> {
         Self::ALL.into_iter().find(|role| role.name() == name)
     }
-}
-
-#[derive(Clone, PartialEq, Message)]
-pub(crate) struct Secret {
-    #[prost(message, required, tag = "1")]
-    pub(crate) token: v1::Token,
-    /// The data folder whose file has it.
-    #[prost(string, tag = "2")]
-    pub(super) home: String,
 }
 
 impl Stamped<Secret> {

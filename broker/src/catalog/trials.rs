@@ -6,7 +6,6 @@
 
 use std::sync::Arc;
 
-use prost::Message;
 use rcode_proto::v1;
 use tonic::Status;
 
@@ -14,6 +13,7 @@ use super::{
     Act, Catalog, Change, Stamped, State,
     audit::Kind,
     library::{self, Published, version_key},
+    records::Trial,
 };
 use crate::{
     clock::{Moment, millis},
@@ -22,15 +22,6 @@ use crate::{
 };
 
 pub(super) const OUTCOMES: [&str; 2] = ["promotion", "fallback"];
-
-#[derive(Clone, PartialEq, Message)]
-pub(crate) struct Trial {
-    /// While it is open, without evidence, and `running`.
-    #[prost(message, required, tag = "1")]
-    pub(crate) facts: v1::Trial,
-    #[prost(fixed64, tag = "2")]
-    cutoff: u64,
-}
 
 impl Trial {
     pub(crate) fn is_open(&self) -> bool {

@@ -1,7 +1,9 @@
 //! The gRPC services: `negotiation` for nodes, and `admin` for operators, whose longer answers `status` makes.
+//! `routes` puts them in a server.
 
 mod admin;
 mod negotiation;
+pub(crate) mod routes;
 mod status;
 
 use std::{

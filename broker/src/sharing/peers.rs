@@ -20,7 +20,8 @@ use tokio::{
 use crate::{
     census::{Sighting, Source},
     clock::{Moment, millis},
-    hub::{Health, Hub, Live, Peer, Topic},
+    hub::{Health, Hub},
+    live::{Live, Peer, Topic},
     store::{
         MAX_WRITES, StoreError,
         etcd::{Batch, Members},

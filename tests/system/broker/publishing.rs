@@ -37,6 +37,8 @@ fn a_published_version_never_changes() {
     publish("applets/restart.ariel", "5").ok();
     publish("applets/failover.ariel", "5").fails(1, "published versions never change");
     publish("applets/failover.ariel", "4").fails(1, "a is at version 5");
+    publish("applets/restart.ariel", "4000000000").ok();
+    site.rcode("publish applets/restart.ariel --key release.key --name a").fails(1, "if that is right, pass --version");
     assert_eq!(site.run(&["inspect", "a@5", "--source"]).ok(), site.read("applets/restart.ariel"));
 }
 
