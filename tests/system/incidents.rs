@@ -126,7 +126,7 @@ fn history_outlives_restarts_and_the_broker_gets_what_it_missed_while_a_follower
     let _follower = site.spawn("follower", &mut site.command(&["events", "--follow", "--json"]));
     site.await_log("follower", "recovered");
 
-    site.broker = None;
+    assert_eq!(site.broker.take().unwrap().stop(), Some(0));
     let outcomes =
         |site: &Site| Vec::from_iter(each(&site.events(Some(0))["incidents"]).map(|it| it["outcome"].clone()));
     site.kill_and_await_restart(1);
@@ -201,7 +201,10 @@ fn a_storm_of_ten_thousand_errors_leaves_the_history_bounded_and_every_run_count
     site.write("go", "");
     wait_until("the storm is under way", || site.events(Some(0))["incidents"][0].is_object());
     site.kill_and_await_restart(2);
-    wait_until("the storm is over", || site.path("calm").exists());
+    (0..ERRORS as usize)
+        .step_by(1000)
+        .rev()
+        .for_each(|left| site.await_log("node0", &format!("] {left} errors to go")));
 
     // Each error has waited for its run's message, so each had a run. The kill may have shared one.
     let total = |events: &Value| each(&events["incidents"]).count() as u64 + events["dropped"].as_u64().unwrap_or(0);

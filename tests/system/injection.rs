@@ -150,7 +150,7 @@ fn an_applets_inject_strikes_once_and_only_a_node_in_that_role() {
     site.await_log("node0", "an INJECT MFAULT is passed over: this node is an assistant");
     site.await_manager(1);
 
-    // The second would be due long before the third, if the node's return set them going again.
+    // The second is only a clock: when it strikes, node 0 has been back for long enough to be dropped again.
     site.write(
         "restart.ariel",
         format!("INJECT BFAULT ON NODE 0 AFTER 0; INJECT MFAULT ON COMPONENT 1 AFTER 14 S\n{RESTART}"),

@@ -1,4 +1,5 @@
-/* Reports as many errors as its argument says, each once the script has answered the last; then makes the file `calm`. */
+/* Reports as many errors as its argument says, each once the script has answered the last; and prints how many are
+ * left at each thousand. */
 #include <rcode.h>
 #include <stdio.h>
 #include <stdlib.h>
@@ -12,7 +13,9 @@ int main(int argc, char **argv) {
             return 1;
         }
         rcode_free(&answer);
+        if (left % 1000 == 1) {
+            fprintf(stderr, "%ld errors to go\n", left - 1);
+        }
     }
-    fclose(fopen("calm", "w"));
     return pause();
 }
