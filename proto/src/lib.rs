@@ -9,6 +9,7 @@
 
 mod applet;
 pub mod client;
+mod incidents;
 mod keys;
 pub mod tls;
 

@@ -89,57 +89,14 @@ impl State {
         removed
     }
 
-    /// A page of `size` incidents, and of these `bytes` but for its last. Its token is the time and id of its last.
     pub(crate) fn list_incidents(
         &self,
         request: &v1::ListIncidentsRequest,
-        size: usize,
-        mut bytes: usize,
     ) -> Result<v1::ListIncidentsResponse, Status> {
-        let Archive { mut position, dropped } = self.archive();
-        let before = match request.page_token.split_once('/').map(|(time, id)| (time.parse::<u64>(), id)) {
-            _ if request.page_token.is_empty() => None,
-            Some((Ok(time), id)) => Some((time, id)),
-            _ => return Err(Status::invalid_argument("that page_token is not from this listing")),
-        };
-        // A position from another store's time counts as its start.
-        let after = request.after.map(|after| if after > position { 0 } else { after });
-        if after == Some(position) {
-            return Ok(v1::ListIncidentsResponse { position, dropped, ..Default::default() });
-        }
-        let is_wanted = |filed: &&Filed| {
-            let it = &filed.incident;
-            [(&request.environment, &it.environment), (&request.app, &it.app), (&request.cluster, &it.cluster)]
-                .iter()
-                .all(|(asked, own)| asked.is_empty() || asked == own)
-                && it.id.starts_with(&request.id)
-                && after.is_none_or(|after| filed.position > after)
-                && before.is_none_or(|before| (it.unix_ms, it.id.as_str()) < before)
-        };
-        let mut wanted: Vec<&Filed> = self.incidents.iter().map(|(_, filed)| &**filed).filter(is_wanted).collect();
-        match after {
-            Some(_) => wanted.sort_unstable_by_key(|filed| filed.position),
-            None => {
-                wanted.sort_unstable_by_key(|filed| std::cmp::Reverse((filed.incident.unix_ms, &filed.incident.id)))
-            }
-        }
-        let (mut incidents, mut next_page_token) = (Vec::new(), String::new());
-        for (filed, is_last) in wanted.iter().zip((1..).map(|count| count == wanted.len())) {
-            let mut incident = filed.incident.clone();
-            if !request.with_scenarios {
-                incident.scenario = String::new();
-            }
-            bytes = bytes.saturating_sub(incident.encoded_len());
-            incidents.push(incident);
-            if !is_last && (bytes == 0 || incidents.len() == size) {
-                match after {
-                    Some(_) => position = filed.position,
-                    None => next_page_token = format!("{}/{}", filed.incident.unix_ms, filed.incident.id),
-                }
-                break;
-            }
-        }
-        Ok(v1::ListIncidentsResponse { incidents, next_page_token, position, dropped })
+        let Archive { position, dropped } = self.archive();
+        let page =
+            request.page(self.incidents.iter().map(|(_, filed)| (filed.position, &filed.incident)), position, dropped);
+        page.ok_or_else(|| Status::invalid_argument("that page_token is not from this listing"))
     }
 }
 
@@ -209,9 +166,10 @@ mod tests {
         file((302..502).map(|n| incident("stormy", n, 1, 200 << 10)).collect(), 0);
 
         let state = catalog.state();
-        let (state, mut request, mut kept) = (state.read(), v1::ListIncidentsRequest::default(), Vec::new());
+        let (state, mut request, mut kept) =
+            (state.read(), v1::ListIncidentsRequest { page_size: 50, ..Default::default() }, Vec::new());
         let dropped = loop {
-            let page = state.list_incidents(&request, 50, usize::MAX).unwrap();
+            let page = state.list_incidents(&request).unwrap();
             kept.extend(page.incidents.iter().map(|it| (it.unix_ms, it.revision)));
             request.page_token = page.next_page_token;
             if request.page_token.is_empty() {
@@ -221,7 +179,7 @@ mod tests {
         let expected = Vec::from_iter((339..502).rev().map(|n| (n, 1)).chain([(1, 2)]));
         assert_eq!((kept, dropped), (expected, 5 + 337));
         let followed =
-            state.list_incidents(&v1::ListIncidentsRequest { after: Some(498), ..request }, 2, usize::MAX).unwrap();
+            state.list_incidents(&v1::ListIncidentsRequest { after: Some(498), page_size: 2, ..request }).unwrap();
         assert_eq!(
             (Vec::from_iter(followed.incidents.iter().map(|it| it.unix_ms)), followed.position),
             (vec![499, 500], 500)

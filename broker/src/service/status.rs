@@ -7,7 +7,7 @@ use rcode_proto::v1;
 use tokio::sync::SemaphorePermit;
 use tonic::Status;
 
-use super::{MAX_WAITS, PAGE_BYTES, Service, page_size};
+use super::{MAX_WAITS, PAGE_BYTES, Service};
 
 const LONGEST_WAIT: Duration = Duration::from_secs(3600);
 const FOLLOW_WAIT: Duration = Duration::from_secs(10);
@@ -65,7 +65,7 @@ impl Service {
         let _waiting = request.after.map(|_| self.begin_wait()).transpose()?;
         loop {
             let changed = self.hub.changed.notified();
-            let page = self.hub.state.read().list_incidents(request, page_size(request.page_size), PAGE_BYTES)?;
+            let page = self.hub.state.read().list_incidents(request)?;
             if request.after != Some(page.position) || tokio::time::timeout_at(deadline, changed).await.is_err() {
                 return Ok(page);
             }

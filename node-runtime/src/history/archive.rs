@@ -11,9 +11,8 @@ use rcode_proto::v1;
 /// Of all together. Each counts as [`LEAST_BYTES`] or more, so there are at most 4,096.
 pub(super) const KEPT_BYTES: usize = 4 << 20;
 const LEAST_BYTES: usize = 1 << 10;
-/// The incidents and bytes of a message to the broker, and of a page.
+/// The incidents and bytes of a message to the broker.
 const BATCH: (usize, usize) = (100, 1 << 20);
-const PAGE: (usize, usize) = (1000, 8 << 20);
 
 /// All but the incidents.
 #[derive(Clone, Copy, PartialEq, Message)]
@@ -136,39 +135,9 @@ impl Archive {
         true
     }
 
-    /// A page, as a broker gives it. Its token is the time and id of its last.
     pub(super) fn list(&self, request: &v1::ListIncidentsRequest) -> v1::ListIncidentsResponse {
-        let Marks { mut position, dropped, .. } = self.marks;
-        let before = request.page_token.split_once('/').and_then(|(time, id)| Some((time.parse::<u64>().ok()?, id)));
-        // A position from before a loss of the file counts as the start.
-        let after = request.after.map(|after| if after > position { 0 } else { after });
-        let is_wanted = |it: &v1::Incident| {
-            [(&request.environment, &it.environment), (&request.app, &it.app), (&request.cluster, &it.cluster)]
-                .iter()
-                .all(|(asked, own)| asked.is_empty() || asked == own)
-                && it.id.starts_with(&request.id)
-                && before.is_none_or(|before| (it.unix_ms, it.id.as_str()) < before)
-        };
-        let later = self.filed.range(after.unwrap_or(0) + 1..).map(|(at, filed)| (*at, &*filed.incident));
-        let mut wanted: Vec<_> = later.filter(|(_, incident)| is_wanted(incident)).collect();
-        if after.is_none() {
-            wanted.sort_unstable_by_key(|(_, it)| std::cmp::Reverse((it.unix_ms, &it.id)));
-        }
-        let most = if request.page_size == 0 { PAGE.0 } else { PAGE.0.min(request.page_size as usize) };
-        let (mut incidents, mut next_page_token, mut room) = (Vec::new(), String::new(), PAGE.1);
-        for (at, incident) in &wanted {
-            let scenario = if request.with_scenarios { incident.scenario.clone() } else { String::new() };
-            incidents.push(v1::Incident { scenario, ..v1::Incident::clone(incident) });
-            room = room.saturating_sub(size(incident));
-            if incidents.len() < wanted.len() && (room == 0 || incidents.len() == most) {
-                match after {
-                    Some(_) => position = *at,
-                    None => next_page_token = format!("{}/{}", incident.unix_ms, incident.id),
-                }
-                break;
-            }
-        }
-        v1::ListIncidentsResponse { incidents, next_page_token, position, dropped }
+        let filed = self.filed.iter().map(|(at, filed)| (*at, &*filed.incident));
+        request.page(filed, self.marks.position, self.marks.dropped).unwrap_or_default()
     }
 }
 
