@@ -165,7 +165,7 @@ pub(crate) fn incident_json(it: &v1::Incident) -> Value {
 pub(crate) fn lack_of_scenario(incident: &v1::Incident) -> &'static str {
     if incident.guards.is_empty() && !incident.steps.is_empty() && incident.steps.iter().all(|step| step.line.is_none())
     {
-        "no section took part in it, or its state was too large to keep"
+        "no section took part in it"
     } else {
         "its state was too large to keep"
     }

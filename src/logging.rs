@@ -59,6 +59,14 @@ fn json_line(level: &str, target: &str, message: &str, task: Option<u32>) -> Str
     format!("{line}\n")
 }
 
+/// A word that is no level counts as a module's name, so a slip such as `warning` would silence the log.
+fn parse_filter(text: &str) -> Result<Targets, String> {
+    let filter: Targets = text.parse().map_err(|error| format!("{error}"))?;
+    let is_ours = |(target, _): (&str, _)| target.starts_with("rcode") || "rcode".starts_with(target);
+    let has_effect = filter.default_level().is_some() || filter.iter().any(is_ours);
+    has_effect.then_some(filter).ok_or_else(|| "it names no level, and no module of rcode".to_owned())
+}
+
 enum Entry {
     Line(String),
     Flush(mpsc::Sender<()>),
@@ -108,7 +116,7 @@ impl LogArgs {
             }
         })?;
         let asked =
-            std::env::var("RUST_LOG").ok().filter(|filter| !filter.is_empty()).map(|filter| filter.parse::<Targets>());
+            std::env::var("RUST_LOG").ok().filter(|filter| !filter.is_empty()).map(|filter| parse_filter(&filter));
         let writer = queue.clone();
         let layer = tracing_subscriber::fmt::layer().with_writer(move || writer.clone());
         let layer = match format {

@@ -151,7 +151,7 @@ fn add_task(metrics: &mut Metrics, task: &v1::TaskStatus) {
     metrics.gauge("task_running", "1 while its process runs.", &labels, task.state == "running");
     metrics.gauge("task_failed", "1 while it has failed, and is not recovered.", &labels, task.state == "failed");
     metrics.gauge("task_pending_errors", "Its errors that no section has handled.", &labels, task.pending.len() as f64);
-    metrics.gauge("task_alpha_score", "Its alpha-count score, as of its last report.", &labels, task.score);
+    metrics.gauge("task_alpha_score", "Its alpha-count score.", &labels, task.score_now);
     metrics.gauge(
         "task_alpha_threshold",
         "The score above which its faults are not transient.",

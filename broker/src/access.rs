@@ -67,7 +67,9 @@ impl Caller {
             return Ok(());
         }
         let article = if self.role == Role::Node { "the" } else { "a" };
-        let roles: Vec<_> = needed.iter().chain([&Role::Admin]).map(|role| role.name()).collect();
+        // A gate lets a sensor through for one method only.
+        let roles = needed.iter().filter(|role| **role != Role::Sensor || needed.len() == 1);
+        let roles: Vec<_> = roles.chain([&Role::Admin]).map(|role| role.name()).collect();
         Err(Status::permission_denied(format!(
             "that is {article} {} token, and this call takes one with the role {}, such as admin.token in the broker's data folder",
             self.role.name(),
@@ -125,7 +127,7 @@ impl Gate {
         let known = state.secrets.get(&secret).and_then(|known| Some((known, Role::parse(&known.token.role)?)));
         let (known, role) = known.ok_or_else(|| {
             Status::unauthenticated(
-                "the broker does not know that token; its data folder has admin.token and node.token",
+                "the broker does not know that token; its data folder has one for each role, such as read.token",
             )
         })?;
         let name = &known.token.name;

@@ -209,7 +209,7 @@ impl Member {
     fn record_revival(&mut self, now: Time) {
         let Some((detected, injected)) = self.revival.take_if(|_| self.role != RoleName::Electing) else { return };
         let (trigger, applet) = (format!("a hang of the backbone of {}", self.me), self.standing.applet.clone());
-        let end = Some((End::Done("by its guard; the tasks ran on".to_owned()), now));
+        let end = Some((End::Done("in place; the tasks ran on".to_owned()), now));
         let trace = Trace {
             steps: vec![Step { act: Act::Own(format!("REVIVE {}", self.me)), line: None, end }],
             outcome: Outcome::Recovered,

@@ -18,6 +18,7 @@ use crate::{
     member::Member,
     problems::Problems,
     task::{Condition, Observation},
+    tom::Time,
 };
 
 /// Tasks that one problem names.
@@ -32,7 +33,7 @@ pub(crate) struct Reporter {
 }
 
 impl Reporter {
-    pub(crate) fn own(&self, member: &Member) -> v1::NodeStatus {
+    pub(crate) fn own(&self, member: &Member, now: Time) -> v1::NodeStatus {
         let ledger = &member.ledger;
         let mut problems = self.problems.list();
         if let Some((_, why)) = &member.standing.withdrawn {
@@ -60,6 +61,11 @@ impl Reporter {
             if (member.host.is_fenced() || member.host.is_closing()) && status.state == "starting" {
                 status.state = "stopped".to_owned();
             }
+            let seen = ledger.tasks().get(&task).and_then(|entry| entry.seen.as_ref());
+            let credited =
+                seen.filter(|seen| seen.run.incarnation == observation.run.incarnation).map(|seen| seen.good);
+            let since = credited.map_or(0, |credited| member.host.good_by(task, now).saturating_sub(credited));
+            status.score_now = (status.score * alpha(member, task).factor.powf(since as f64) * 100.0).round() / 100.0;
             v1::TaskStatus { mailbox: member.toolset.mail_waiting(task) as u32, ..status }
         });
         let watchdogs = member.toolset.watchdogs().map(|(placed, period, state)| {
@@ -100,7 +106,7 @@ impl Reporter {
     }
 
     /// This node, then the others as its copy of the ledger has them.
-    pub(crate) fn cluster(&self, member: &Member) -> v1::ClusterStatus {
+    pub(crate) fn cluster(&self, member: &Member, now: Time) -> v1::ClusterStatus {
         let ledger = &member.ledger;
         let others = ledger.nodes().iter().filter(|(node, _)| **node != member.me).map(|(node, entry)| {
             let role = match entry.presence {
@@ -121,7 +127,7 @@ impl Reporter {
                 ..self.node(member, *node, role)
             }
         });
-        v1::ClusterStatus { nodes: [self.own(member)].into_iter().chain(others).collect() }
+        v1::ClusterStatus { nodes: [self.own(member, now)].into_iter().chain(others).collect() }
     }
 
     fn node(&self, member: &Member, node: NodeId, role: &str) -> v1::NodeStatus {
@@ -135,7 +141,7 @@ impl Reporter {
     }
 
     fn task(&self, member: &Member, task: TaskId, observation: Option<&Observation>) -> v1::TaskStatus {
-        let (ledger, applet) = (&member.ledger, member.standing.applet.as_ref());
+        let ledger = &member.ledger;
         let (entry, blank) = (ledger.tasks().get(&task), Record::default());
         let record = entry.map_or(&blank, |entry| &entry.record);
         let state = match (observation.map(|observation| observation.condition), record.state()) {
@@ -163,10 +169,15 @@ impl Reporter {
             phase: record.phase(),
             score: record.score(),
             mailbox: 0,
-            threshold: applet.map_or_else(Alpha::default, |applet| applet.program.alpha(task)).threshold,
+            score_now: record.score(),
+            threshold: alpha(member, task).threshold,
             last_error: last_error.cloned().unwrap_or_default(),
         }
     }
+}
+
+fn alpha(member: &Member, task: TaskId) -> Alpha {
+    member.standing.applet.as_ref().map_or_else(Alpha::default, |applet| applet.program.alpha(task))
 }
 
 /// The tasks that this node's file puts here, and that another node has not given up.

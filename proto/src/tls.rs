@@ -127,13 +127,16 @@ fn identity(cert: &Path, key: &Path) -> Result<CertifiedKey, String> {
 /// What to do about a failed handshake, going by the words in which rustls and tonic pass it on.
 pub(crate) fn advice(cause: &str) -> Option<&'static str> {
     const KNOWN: [(&str, &str); 7] = [
-        ("UnknownIssuer", "its certificate is from an authority that is not trusted; name the authority's as the ca"),
+        (
+            "UnknownIssuer",
+            "its certificate is from an authority that is not trusted; name that with --tls-ca, or tls.ca",
+        ),
         ("BadSignature", "its certificate is not signed by the ca that is named; name the right one"),
         ("CaUsedAsEndEntity", "its certificate is an authority's; give it one with basicConstraints=CA:FALSE"),
         ("CertificateRequired", "it asks for a client certificate; name one, with its key"),
         ("UnknownCA", "it does not trust this client certificate; use one that its --client-ca signed"),
         ("InvalidContentType", "it does not speak TLS; write its URL with http://"),
-        ("no native certs", "this machine trusts no authority; name the broker's as the ca"),
+        ("no native certs", "this machine trusts no authority; name the broker's with --tls-ca, or tls.ca"),
     ];
     KNOWN.iter().find(|(sign, _)| cause.contains(sign)).map(|(_, advice)| *advice)
 }

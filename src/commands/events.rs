@@ -51,7 +51,7 @@ impl Args {
             return self.follow(source, listing).await;
         } else if self.json {
             return say_json(
-                &json!({"incidents": Vec::from_iter(incidents.iter().map(incident_json)), "dropped": dropped}),
+                &json!({"incidents": Vec::from_iter(incidents.iter().map(incident_json)), "has_earlier": has_earlier, "dropped": dropped}),
             );
         }
         if *has_earlier {
@@ -61,7 +61,7 @@ impl Args {
             remark(&format!("the history has dropped {}", counted(*dropped as usize, "incident")));
         }
         if incidents.is_empty() {
-            return say("no incidents");
+            return if *has_earlier { Ok(()) } else { say("no incidents") };
         }
         let headings = ["TIME", "RUN", "CLUSTER", "APPLET", "OUTCOME", "TOOK", "WHAT"].map(str::to_owned);
         say(&table([headings].into_iter().chain(incidents.iter().map(row))))

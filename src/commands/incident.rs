@@ -60,7 +60,7 @@ fn render(it: &v1::Incident) -> String {
         ("Outcome", format!("{}{}", it.outcome, took.unwrap_or_default())),
     ];
     let mut text = table(facts.map(|(name, value)| [name.to_owned(), value]));
-    text += if it.guards.is_empty() { "\nNo guard held.\n" } else { "\nGuards that held:\n" };
+    text += if it.guards.is_empty() { "\nNo section's guard held.\n" } else { "\nGuards that held:\n" };
     for guard in &it.guards {
         let label = format!("  line {}: ", guard.line);
         let margin = " ".repeat(label.len());
@@ -69,7 +69,8 @@ fn render(it: &v1::Incident) -> String {
         text.extend(guard.because.iter().map(|reason| format!("{margin}- {}\n", printable(reason))));
     }
     if it.steps.is_empty() {
-        return text + "\nNo action was taken, so the errors stayed pending.\n";
+        return text
+            + "\nNo action was taken, so the errors stayed pending.\nTo see what each guard saw, give its --scenario to `rcode simulate --trace`.\n";
     }
     let steps = it.steps.iter().map(|step| {
         let own = if it.scenario.is_empty() { "-" } else { "DA" };

@@ -157,6 +157,9 @@ impl Args {
         // First, so that a mistake in the plot's path does not cost the figures.
         let said = if self.json { say_json(&report.json()) } else { say(&report.text()) };
         if let Some(path) = &self.svg {
+            let is_plot = || path.extension().is_some_and(|extension| extension.eq_ignore_ascii_case("svg"));
+            let advice = "it is there, and is not an .svg file; choose another name for the plot";
+            anyhow::ensure!(!path.exists() || is_plot(), "{}: {advice}", path.display());
             durable::replace(path, plot::draw(&report).as_bytes(), durable::PUBLIC)?;
         }
         said

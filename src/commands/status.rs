@@ -83,7 +83,7 @@ fn node_json(node: &v1::NodeStatus) -> Value {
         json!({
             "id": task.id, "name": filled(&task.name), "state": task.state, "pid": task.pid, "restarts": task.restarts,
             "errors": task.errors, "pending": task.pending, "isolated": task.isolated, "last_error": filled(&task.last_error),
-            "phase": task.phase, "score": task.score, "threshold": task.threshold, "mailbox": task.mailbox,
+            "phase": task.phase, "score": task.score, "score_now": task.score_now, "threshold": task.threshold, "mailbox": task.mailbox,
         })
     });
     let watchdogs = node.watchdogs.iter().map(|it| {

@@ -95,6 +95,7 @@ fn mistakes_say_what_to_write_and_long_work_is_cut_short() {
         ("--mtbf 1h --mission 1h --need 2 --of T1,T1", 2, "more than the 1 task in --of"),
         ("--mtbf 1h --mission 1h --need 2 --of T1,T2", 1, "failover.ariel: the service (2 of T1, T2) is down before"),
         ("--mtbf 1h --mission 1h --node-mtbf 1y", 1, "give a cluster file"),
+        ("--mtbf 1h --mission 1h --runs 1 --svg applets/restart.ariel", 1, "is not an .svg file"),
         ("--mtbf 1h --mission 1h --runs 1 --svg lost/plot.svg", 1, "lost/plot.svg"),
         ("--mtbf 1min --mission 1000y --transient 1 --max-time 100ms", 1, "only 0 of 10000 runs were done in 0.1s"),
     ] {

@@ -10,6 +10,7 @@ use prometheus::{
     TextEncoder,
     proto::{Bucket, Counter, Gauge, Histogram, LabelPair, Metric, MetricFamily, MetricType},
 };
+use rcode_files::text::printable;
 
 type Labels = Vec<(&'static str, String)>;
 
@@ -60,7 +61,10 @@ impl Metrics {
         labels: &[(&'static str, &str)],
     ) -> &mut (f64, Vec<(f64, u64)>) {
         let family = self.0.entry(name).or_insert(Family { help, kind, series: BTreeMap::new() });
-        family.series.entry(labels.iter().map(|(name, value)| (*name, value.to_string())).collect()).or_default()
+        family
+            .series
+            .entry(labels.iter().map(|(name, value)| (*name, printable(value).into_owned())).collect())
+            .or_default()
     }
 }
 

@@ -1,5 +1,7 @@
 //! Says in words what each guard saw.
 
+use std::ops::Range;
+
 use super::Event;
 use crate::{
     Database, Entity, Record, Run, State,
@@ -91,15 +93,17 @@ pub struct HeldGuard {
     pub line: u32,
     /// Its lines of the script, without their indentation.
     pub text: String,
-    /// What each of its first 32 atoms saw.
+    /// What its atoms saw, and then those of its section's earlier guards, which did not hold; up to 32.
     pub because: Vec<String>,
 }
 
-/// Notes the guards that hold. Unlike the [`Tracer`], it spends no words on the others.
+/// Notes the guards that hold. Unlike the [`Tracer`], it spends words on others only in their sections.
 pub(super) struct Witness<'a> {
     source: Vec<&'a str>,
     /// The first instruction of the guard under way.
     opening: Option<usize>,
+    /// The instructions of this section's guards that did not hold. Nothing has changed since they were tried.
+    failed: Vec<Range<usize>>,
     pub(super) held: Vec<HeldGuard>,
 }
 
@@ -110,10 +114,21 @@ impl<'a> Witness<'a> {
     const LINE_CHARS: usize = 300;
 
     pub(super) fn new(source: &'a str) -> Self {
-        Self { source: source.lines().collect(), opening: None, held: Vec::new() }
+        Self { source: source.lines().collect(), opening: None, failed: Vec::new(), held: Vec::new() }
     }
 
-    fn note(&mut self, line: u32, last: u32, because: Vec<String>) {
+    /// Notes the branch from `line` to `last`, whose own `guard` is empty if it is an `ELSE`.
+    fn note(&mut self, line: u32, last: u32, guard: Range<usize>, view: View<'_>) {
+        let (code, numbers) = (&view.program.image.code, &view.program.image.lines);
+        let atoms = |guard: Range<usize>| guard.filter_map(|at| atom(&code[at], code.get(at + 1), view));
+        let failed = self.failed.iter().flat_map(|guard| {
+            atoms(guard.clone()).map(|atom| format!("line {} did not hold, where {atom}", numbers[guard.start]))
+        });
+        let because = atoms(guard.clone()).chain(failed).take(Self::ATOMS).collect();
+        // The whole line would pass for a guard that held.
+        if guard.is_empty() && self.failed.iter().any(|failed| numbers[failed.end] == line) {
+            return self.held.push(HeldGuard { line, text: "ELSE".to_owned(), because });
+        }
         let lines = self.source.iter().skip((line as usize).saturating_sub(1));
         let lines = lines.take((last.saturating_sub(line) as usize + 1).min(Self::LINES));
         let lines: Vec<String> = lines.map(|text| text.trim().chars().take(Self::LINE_CHARS).collect()).collect();
@@ -130,13 +145,18 @@ impl Observer for Witness<'_> {
             Op::Test(..) | Op::Read(..) | Op::Deadlocked(..) | Op::Load(_) | Op::Push(_) | Op::Compare(..) => return,
             Op::Not | Op::And | Op::Or | Op::Compute(_) => return,
             _ if self.held.len() >= Self::GUARDS => {}
-            Op::JumpUnless { .. } if view.holds(guard, &mut Stack::default()) => {
-                let atoms = (opening..at).filter_map(|at| atom(&code[at], code.get(at + 1), view));
-                let spanned = || lines[opening..=at].iter().copied();
-                let (first, last) = (spanned().min().unwrap_or(0), spanned().max().unwrap_or(0));
-                self.note(first, last, atoms.take(Self::ATOMS).collect());
+            Op::JumpUnless { .. } => {
+                if matches!(code.get(at + 1), Some(Op::Enter { kind: BranchKind::If, .. })) {
+                    self.failed.clear();
+                }
+                if view.holds(guard, &mut Stack::default()) {
+                    let spanned = || lines[opening..=at].iter().copied();
+                    self.note(spanned().min().unwrap_or(0), spanned().max().unwrap_or(0), opening..at, view);
+                } else if self.failed.len() < Self::ATOMS {
+                    self.failed.push(opening..at);
+                }
             }
-            Op::Enter { kind: BranchKind::Else, .. } => self.note(lines[at], lines[at], Vec::new()),
+            Op::Enter { kind: BranchKind::Else, .. } => self.note(lines[at], lines[at], at..at, view),
             _ => {}
         }
         self.opening = None;

@@ -73,3 +73,20 @@ fn a_run_among_ten_thousand_tasks_is_recorded_in_a_few_lines_with_what_changed_i
         [["STOP T70", "PAUSE 1"], ["LOG 0", "START T70"]]
     );
 }
+
+#[test]
+fn a_later_branch_says_why_the_earlier_ones_of_its_section_were_not_taken() {
+    let source = "IF [ FAULTY T3 ] THEN LOG 1 FI\nIF [ FAULTY T2 ] THEN LOG 2\nELIF [ FAULTY T1 ] THEN LOG 3 FI\n\
+                  IF [ ERRN(T1) > 2 ] THEN LOG 4 ELSE LOG 5 FI";
+    let mut database = Database::new([1, 2, 3].map(|id| (TaskId(id), None)), []);
+    database.report_error(TaskId(1), 9);
+    let guards = Recording::of(&[Snapshot::of(&Rint::new(program(source)), &database)], source).guards;
+    assert_eq!(
+        Vec::from_iter(guards.iter().map(|it| format!("{} {}: {}", it.line, it.text, it.because.join("; ")))),
+        [
+            "3 ELIF [ FAULTY T1 ] THEN LOG 3 FI: FAULTY T1 is true: T1 has error 9 pending; \
+             line 2 did not hold, where FAULTY T2 is false: T2 has no pending error",
+            "4 ELSE: line 4 did not hold, where ERRN(T1) > 2 is false: the count is 1",
+        ]
+    );
+}

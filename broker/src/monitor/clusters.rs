@@ -52,7 +52,7 @@ fn draw_node(entry: &Entry) -> Value {
     let status = node.status.get_or_insert_default();
     let more_tasks = status.tasks.len().saturating_sub(TASKS);
     if more_tasks > 0 {
-        status.tasks.sort_by(|a, b| is_faulty(b).cmp(&is_faulty(a)).then(b.score.total_cmp(&a.score)));
+        status.tasks.sort_by(|a, b| is_faulty(b).cmp(&is_faulty(a)).then(b.score_now.total_cmp(&a.score_now)));
         status.tasks.truncate(TASKS);
     }
     status.watchdogs.retain(|watchdog| watchdog.state == "expired");

@@ -40,6 +40,8 @@ use crate::{
 
 /// Changes reach the broker this much later, so that many count as one and none competes with a restart.
 const REPORT_DELAY: Duration = Duration::from_millis(10);
+/// While scores are falling, the broker hears of them this often.
+const SCORES: Duration = Duration::from_secs(2);
 /// With more backbones than this stuck for good, the node gives up.
 const HUNG_BACKBONES: usize = 8;
 /// How long a node that stops waits for its disk.
@@ -156,7 +158,7 @@ impl Node {
                 // Before the keepers, so that the last answer of a task counts.
                 Some(input) = self.tools.recv() => self.member.hear_workshop(input, self.clock.now()),
                 Some((task, event)) = self.events.recv() => self.member.hear_keeper(task, event, self.clock.now()),
-                Some(request) = self.requests.recv() => drop(request.send(self.reporter.cluster(&self.member))),
+                Some(request) = self.requests.recv() => drop(request.send(self.reporter.cluster(&self.member, self.clock.now()))),
                 Some(()) = reloads.next(), if reading.is_empty() => drop(reading.spawn_blocking(self.read_again())),
                 Some(Ok(read)) = reading.join_next() => access = self.reload(read),
                 () = self.reporter.problems.changed() => changed = true,
@@ -177,8 +179,10 @@ impl Node {
             }
             if report_at.take_if(|at| *at <= Instant::now()).is_some() {
                 self.report();
+                let has_scores = self.status.borrow().tasks.iter().any(|task| task.score_now > 0.0);
+                report_at = has_scores.then(|| Instant::now() + SCORES);
             } else if changed {
-                report_at.get_or_insert_with(|| Instant::now() + REPORT_DELAY);
+                report_at = report_at.into_iter().chain([Instant::now() + REPORT_DELAY]).min();
             }
         }
     }
@@ -265,7 +269,7 @@ impl Node {
     }
 
     fn report(&self) {
-        let status = self.reporter.own(&self.member);
+        let status = self.reporter.own(&self.member, self.clock.now());
         self.status.send_if_modified(|told| std::mem::replace(told, status) != *told);
     }
 

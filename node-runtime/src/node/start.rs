@@ -83,7 +83,7 @@ impl Node {
         let recorder = Recorder::start(data, blank, clock, problems.clone())?;
         let reporter = Reporter { identity, task_names, problems: problems.clone(), history: recorder.history() };
         let ((status, reports), (answers, answered), (asking, requests)) =
-            (watch::channel(reporter.own(&member)), mpsc::channel(16), mpsc::channel(16));
+            (watch::channel(reporter.own(&member, clock.now())), mpsc::channel(16), mpsc::channel(16));
         let approach = watch::Sender::new(Arc::new(access.approach(&member)));
         let negotiator = Negotiator {
             approach: approach.subscribe(),

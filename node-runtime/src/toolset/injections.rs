@@ -65,7 +65,7 @@ fn locate(desk: &Desk<'_>, fault: Fault) -> Result<NodeId, String> {
         Fault::Crash(task) | Fault::Hang(task, _) | Fault::Falsify(task, _) => {
             let listed = layout
                 .host_of(task)
-                .ok_or_else(|| format!("the cluster file has no task {}; see `rcode status`", task.0))?;
+                .ok_or_else(|| format!("the cluster file has no task {}; name one that `rcode status` shows, and of a redundant task a member", task.0))?;
             desk.ledger.tasks().get(&task).and_then(|entry| entry.host).unwrap_or(listed)
         }
         Fault::Backbone(node) | Fault::Drop(node, _) if layout.nodes.contains(&node) => node,

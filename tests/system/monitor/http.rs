@@ -90,6 +90,11 @@ fn scraped() -> (Site, [String; 2]) {
         ),
         scrape(&address, own.trim(), "rcode_node_recoveries_total{outcome=\"recovered\"} 1\n"),
     ];
+    // The score falls with each healthy second, and the broker hears of it.
+    site.await_status(None, "the score is gone", |status| {
+        let task = crate::harness::task_in(status, 1);
+        task["score"] == 1.0 && task["score_now"] == 0.0
+    });
     (site, metrics)
 }
 
@@ -102,7 +107,7 @@ fn broker_and_node_give_metrics_that_the_example_alerts_use() {
         r#"rcode_condition_unknown{environment="plant",profile="storm"} 1"#,
         r#"rcode_nodes_running{environment="plant",app="app",applet="restart@2"} 1"#,
         r#"rcode_trial_recoveries{applet="restart@2",side="tried",outcome="recovered"} 1"#,
-        r#"rcode_task_restarts_total{task="1",name="a \"b\"\\\n} 1"} 1"#,
+        r#"rcode_task_restarts_total{task="1",name="a \"b\"\\\\n} 1"} 1"#,
         r#"rcode_node_recovery_seconds_bucket{le="+Inf"} 1"#,
         "rcode_node_errors_total 1",
     ] {

@@ -26,9 +26,12 @@ fn every_line_of_a_json_log_is_json_also_what_tasks_write() {
 
 #[test]
 fn rust_log_filters_and_a_wrong_one_is_named() {
-    for (filter, has_info, has_complaint) in
-        [("warn", false, false), ("rcode_broker=info", true, false), ("rcode=loud", true, true)]
-    {
+    for (filter, has_info, has_complaint) in [
+        ("warn", false, false),
+        ("rcode_broker=info", true, false),
+        ("rcode=loud", true, true),
+        ("warning", true, true),
+    ] {
         let site = Site::new();
         let broker =
             site.spawn("broker", site.broker_command().env("RUST_LOG", filter).env("RCODE_LOG_FORMAT", "json"));

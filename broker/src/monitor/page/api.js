@@ -23,7 +23,7 @@
  */
 /**
  * @typedef {{id: number, name: string, state: string, restarts: number, pending: number[], isolated: boolean,
- *   last_error: string, score: number, threshold: number}} Task
+ *   last_error: string, score_now: number, threshold: number}} Task
  */
 /**
  * @typedef {{connected: boolean, waiting: string, reason: string,

@@ -66,7 +66,7 @@ function node({ status, connected, waiting, reason, passed_over }, moreTasks) {
 }
 
 /** @param {Task} it */
-function task({ id, name, state, restarts, pending, isolated, last_error, score, threshold }) {
+function task({ id, name, state, restarts, pending, isolated, last_error, score_now, threshold }) {
   const facts = [
     restarts > 0 && counted(restarts, "restart"),
     isolated && "isolated",
@@ -76,8 +76,8 @@ function task({ id, name, state, restarts, pending, isolated, last_error, score,
   return h(
     "li.task",
     { "data-key": id },
-    h("span.task-name", {}, h("strong", {}, `T${id}`), " ", h("bdi", {}, name)),
-    threshold > 0 && gauge(score, threshold),
+    h(`span.task-name.${name.length > 12 ? "long" : ""}`, {}, h("strong", {}, `T${id}`), " ", h("bdi", {}, name)),
+    threshold > 0 && gauge(score_now, threshold),
     badge(state),
     facts.length > 0 && h("p.faint", {}, facts.join(" · ")),
   );

@@ -67,7 +67,7 @@ function trace({ incident: it, script }) {
     h(
       "dl.card.facts",
       {},
-      fact("What failed", [it.trigger, it.injected && " ", it.injected && h("span.tag", {}, "injected")]),
+      fact("Trigger", [it.trigger, it.injected && " ", it.injected && h("span.tag", {}, "injected")]),
       fact("When", time(it.unix_ms)),
       fact("Where", [h("a", { href: address({ path: "clusters" }, { search: where(it) }) }, where(it)), `, managed by node ${it.node}`]),
       fact("Applet", h("code", {}, appletName(it.applet))),
@@ -78,7 +78,7 @@ function trace({ incident: it, script }) {
     it.more_steps > 0 && nothing(`There were ${counted(it.more_steps, "more action")}.`),
     h("h2", {}, "Which rule decided"),
     script === null && nothing(`The library does not have this ${appletName(it.applet)}, so only the guards that held are shown.`),
-    it.guards.length === 0 && nothing("No guard held."),
+    it.guards.length === 0 && nothing("No section's guard held. To see what each saw, give ", h("code", {}, `rcode explain ${it.id} --scenario`), " to ", h("code", {}, "rcode simulate --trace"), "."),
     source(script ?? guards, it),
     h("h2", {}, "Would another applet have done better?"),
     h("pre.card.command", {}, `rcode replay other.ariel ${it.id}`),
@@ -96,7 +96,8 @@ function source(lines, incident) {
     const next = lines[index + 1];
     const begun = incident.guards.filter((guard) => guard.line === line.number);
     reasons.push(...begun.flatMap((guard) => guard.because).map((words) => h("div.because", {}, words)));
-    const mark = [line.held && "held", line.acted && "acted"].filter(Boolean).join(", ");
+    const isElse = begun.length > 0 && begun.every((guard) => /^else\b/i.test(guard.text));
+    const mark = [line.held && (isElse ? "else" : "held"), line.acted && "acted"].filter(Boolean).join(", ");
     const row = h(
       `div.line.${mark ? "marked" : ""}`,
       {},

@@ -15,7 +15,7 @@ export async function applets(place) {
   /** @type {Library} */
   const page = await ask("applets", place.query);
   const side = (/** @type {Evidence | null} */ it) =>
-    it ? `${counted(it.clusters, "cluster")}: ${it.recovered} recovered, ${it.failed} failed` : "–";
+    it ? [counted(it.clusters, "cluster"), `${it.recovered}\u00a0recovered`, `${it.failed}\u00a0failed`].join(", ") : "–";
   const trials = page.trials.map((it) => ({
     key: appletName(it.candidate),
     cells: [

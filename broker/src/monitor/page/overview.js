@@ -130,7 +130,7 @@ function chart(reading, trend, span) {
   const past = Object.hasOwn(trend.readings, reading.name) ? (trend.readings[reading.name] ?? []) : [];
   const series = [reading.state === "fresh" ? reading.value : null, ...past];
   const known = series.filter((value) => value !== null);
-  const [low, high] = [Math.min(0, ...known), Math.max(0, ...known)];
+  const [low, high] = [Math.min(0, ...known), Math.max(0, ...known) * 1.25];
   const x = (/** @type {number} */ index) => Math.max(0, WIDTH * (1 - (index * trend.step_seconds) / span)).toFixed(1);
   const y = (/** @type {number} */ value) => (HEIGHT - 2 - ((value - low) / (high - low || 1)) * (HEIGHT - 4)).toFixed(1);
   const line = series.map((value, index) => {
@@ -145,7 +145,7 @@ function chart(reading, trend, span) {
     h(
       "figcaption",
       {},
-      h("span", {}, reading.name),
+      h("span", {}, reading.name, reading.name === "error_rate" && h("span.faint", {}, " a minute")),
       h("strong", {}, reading.state !== "fresh" && [badge(reading.state), " "], reading.value !== null && figure(reading.value)),
     ),
     h(

@@ -54,6 +54,14 @@ impl Host {
         self.flush(id, now);
     }
 
+    /// A task's good judgements so far, with the seconds of its run that are not counted yet.
+    pub(crate) fn good_by(&self, id: TaskId, now: Time) -> u64 {
+        self.tasks.get(&id).map_or(0, |task| {
+            let is_counting = matches!(task.process, super::Process::Live { .. }) && !task.is_judged;
+            task.now.good + if is_counting { (now - task.counted).as_secs() } else { 0 }
+        })
+    }
+
     /// Counts good judgements. They go to the manager with the next news, or with a [`Self::flush`].
     pub(crate) fn credit(&mut self, id: TaskId, judgements: u64) {
         match self.tasks.get_mut(&id) {
