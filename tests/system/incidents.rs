@@ -126,7 +126,7 @@ fn history_outlives_restarts_and_the_broker_gets_what_it_missed_while_a_follower
     let _follower = site.spawn("follower", &mut site.command(&["events", "--follow", "--json"]));
     site.await_log("follower", "recovered");
 
-    assert_eq!(site.broker.take().unwrap().stop(), Some(0));
+    site.broker = None;
     let outcomes =
         |site: &Site| Vec::from_iter(each(&site.events(Some(0))["incidents"]).map(|it| it["outcome"].clone()));
     site.kill_and_await_restart(1);

@@ -118,7 +118,7 @@ impl Embedded {
             }
         }
         self.db()?.apply_batch(batch)?;
-        if durability == Durability::Synced { self.sync() } else { Ok(()) }
+        if durability == Durability::Synced { self.sync() } else { Ok(self.db()?.flush().map(drop)?) }
     }
 }
 

@@ -38,7 +38,7 @@ pub(crate) enum Update {
 pub(crate) enum Durability {
     /// It survives a power cut.
     Synced,
-    /// It is soon repeated anyway, so the last half second may be lost.
+    /// It survives the broker's death. It is soon repeated anyway, or kept elsewhere too, so a power cut may undo it.
     Lazy,
 }
 

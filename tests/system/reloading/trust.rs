@@ -40,8 +40,9 @@ fn a_revoked_key_takes_its_applet_out_of_force_and_its_floor_with_it() {
     site.await_status(Some(0), "the error waits", |status| task_in(status, 1)["pending"][0] == 137);
 
     // The floor that the good key set still holds.
+    site.edit("policies/plant.toml", "[\"restart\"]", "[\"restart@1\", \"restart@3\"]");
     site.start_broker();
-    site.publish("applets/restart.ariel").ok();
+    site.run(&["publish", "applets/restart.ariel", "--key", "release.key", "--version", "1"]).ok();
     site.await_status(None, "version 1 is refused", |status| {
         status.to_string().contains("version 2 of restart was accepted before")
     });
