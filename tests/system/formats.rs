@@ -85,3 +85,33 @@ fn cells_and_checkpoints_of_format_1_open_whole() {
     assert_eq!([1, 2].map(|memory| site.as_task(1, &format!("read {memory} k")).ok()), ["stable\n", "shared\n"]);
     assert_eq!(site.read("state/total"), "saved");
 }
+
+#[test]
+fn a_broker_s_store_of_format_2_and_its_backup_of_format_1_open_whole() {
+    for is_imported in [false, true] {
+        let mut site = Site::new();
+        let stored = Path::new(env!("CARGO_MANIFEST_DIR")).join("tests/system/formats/broker-2/.");
+        Outcome::of(&mut site.program("cp", &["-R", stored.to_str().unwrap(), "."])).ok();
+        if is_imported {
+            std::fs::remove_dir_all(site.path("broker/store")).unwrap();
+            std::fs::remove_file(site.path("policies/plant.toml")).unwrap();
+        } else {
+            // With the file broken, the policy can only come from the store.
+            site.write("policies/plant.toml", "broken");
+        }
+        site.start_broker();
+        let first = if is_imported { ("import all.backup", "imported 2 applets") } else { ("events", "RESTART T1") };
+        for (command, expected) in [
+            first,
+            ("profile explain plant", ": drill.\nAfter `rcode profile auto plant` it would be on storm."),
+            ("profile explain plant --json", "\"value\": 0.9"),
+            ("applet show restart@1", ": first"),
+            ("token list", "roof"),
+            ("log --all", "plant is switched to profile storm by its readings"),
+            ("trial promote restart", "all get restart@3, which is restart@2 again"),
+        ] {
+            let said = site.run(&Vec::from_iter(command.split(' '))).ok();
+            assert!(said.contains(expected), "{command}: {said}");
+        }
+    }
+}
