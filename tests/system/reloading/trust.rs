@@ -132,12 +132,12 @@ fn a_node_takes_up_tls_and_a_client_certificate_at_a_reload() {
             .client_ca_root(Certificate::from_pem(site.read("ca.pem")));
         let mut broker = Mock::at(site.broker_address, Some(tls));
         site.start_node(0);
-        site.await_log("node0", "as the ca");
+        site.await_log("node0", "--tls-ca, or tls.ca");
         site.edit("cluster.toml", "secret_file", "tls = { ca = \"ca.pem\" }\nsecret_file");
         reload(&site, 0).unwrap();
         await_own(&site, 0, "it is turned away", |own| {
             let problems = own["problems"].to_string();
-            problems.contains("no broker") && !problems.contains("as the ca")
+            problems.contains("no broker") && !problems.contains("--tls-ca, or tls.ca")
         });
         site.edit("cluster.toml", "\"ca.pem\"", "\"ca.pem\", cert = \"client.pem\", key = \"client.key\"");
         reload(&site, 0).unwrap();
