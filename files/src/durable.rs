@@ -39,7 +39,10 @@ pub fn create_folder(path: &Path) -> Result<(), FileError> {
     if path.is_dir() {
         return Ok(());
     }
-    let created = DirBuilder::new().recursive(true).mode(0o700).create(path).and_then(|()| sync_parent(path));
+    // Each new folder lasts only once the one that holds it is on the disk.
+    let new = missing_folders(path);
+    let created = DirBuilder::new().recursive(true).mode(0o700).create(path);
+    let created = created.and_then(|()| new.into_iter().try_for_each(sync_parent));
     created.map_err(|error| FileError::io(path, "make a folder of", &error))
 }
 
@@ -53,6 +56,11 @@ pub fn with_suffix(path: &Path, suffix: &str) -> PathBuf {
     let mut name = path.as_os_str().to_owned();
     name.push(suffix);
     name.into()
+}
+
+/// `path` and the folders above it, as far as they do not exist.
+fn missing_folders(path: &Path) -> Vec<&Path> {
+    path.ancestors().take_while(|folder| !folder.as_os_str().is_empty() && !folder.is_dir()).collect()
 }
 
 fn write_new(path: &Path, content: &[u8], mode: u32) -> io::Result<()> {
@@ -83,5 +91,16 @@ mod tests {
         assert_eq!(fs::read(&path).unwrap(), b"two");
         assert_eq!(path.metadata().unwrap().permissions().mode() & 0o777, PRIVATE);
         assert_eq!(fs::read_dir(folder.path()).unwrap().count(), 1);
+    }
+
+    #[test]
+    fn every_folder_on_the_way_counts_as_new() {
+        let root = tempfile::tempdir().unwrap();
+        let (outer, inner) = (root.path().join("a"), root.path().join("a/b"));
+        assert_eq!(missing_folders(&inner), [&inner, &outer]);
+        create_folder(&inner).unwrap();
+        assert!(missing_folders(&inner).is_empty());
+        assert_eq!(outer.metadata().unwrap().permissions().mode() & 0o777, 0o700);
+        assert_eq!(missing_folders(Path::new("not-there")), [Path::new("not-there")]);
     }
 }

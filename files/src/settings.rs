@@ -5,7 +5,7 @@ use std::{fmt, ops::Range, path::Path, time::Duration};
 use serde::de::DeserializeOwned;
 use toml::Spanned;
 
-use crate::{FileError, text};
+use crate::{FileError, wording::suggest};
 
 /// The largest policy or cluster file.
 pub const MAX_BYTES: usize = 4 << 20;
@@ -42,7 +42,7 @@ impl<'a> Settings<'a> {
         let before = &self.text[..self.text.floor_char_boundary(span.start)];
         let line = before.matches('\n').count() + 1;
         let column = before.chars().rev().take_while(|c| *c != '\n').count() + 1;
-        FileError { place: format!("{}:{line}:{column}", self.path.display()), problem: problem.to_string() }
+        FileError::at(self.path, line, column, problem)
     }
 
     /// Reads a duration such as `"30s"`, of at most `longest`.
@@ -97,7 +97,7 @@ fn reword(message: &str) -> String {
     for (prefix, noun) in [("unknown field `", "key"), ("unknown variant `", "value")] {
         if let Some((wrong, known)) = message.strip_prefix(prefix).and_then(|rest| rest.rsplit_once("`, expected")) {
             let known = quoted(known);
-            return format!("unknown {noun} `{wrong}`; {}", text::suggest(wrong, known.iter().map(String::as_str)));
+            return format!("unknown {noun} `{wrong}`; {}", suggest(wrong, known.iter().map(String::as_str)));
         }
     }
     if let Some(key) = message.strip_prefix("missing field ") {
