@@ -14,7 +14,7 @@ pub mod code {
     /// A task that should have gone on running exited with status 0.
     pub const EXITED: i64 = 256;
     /// A node went down; it is the code of its tasks' errors too.
-    pub const NODE_DOWN: i64 = 257;
+    pub(crate) const NODE_DOWN: i64 = 257;
     /// A watchdog missed a heartbeat. `FIRED` looks for this code.
     pub const WATCHDOG: i64 = 258;
     /// The node lost hold of the task's process, or could not make one.

@@ -11,8 +11,8 @@ use crate::{
     diagnostic::{Diagnostic, Span},
     limits,
     rcode::{BranchKind, Measure, Op, Operand, Slot, Status, Verb, Warning},
-    requirements::list,
     syntax::ast::{self, Action, Atom, Guard, Reference, Sort, Target, Term, Which},
+    wording::list,
 };
 
 pub(super) fn resolve(sections: Vec<ast::Section>, scope: &Scope, out: &mut Diagnostics) -> Tree {
@@ -214,7 +214,7 @@ impl Resolver<'_> {
     fn holds_nodes(&self, operand: Operand) -> bool {
         match operand {
             Operand::Slot(slot) => self.slots[slot as usize].nodes,
-            _ => matches!(operand, Operand::Node(_) | Operand::AllNodes),
+            _ => operand.names_nodes(),
         }
     }
 

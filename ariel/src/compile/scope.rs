@@ -7,7 +7,7 @@ use crate::{
     config::{BackboneTimer, Declaration},
     diagnostic::{Diagnostic, Span},
     limits,
-    requirements::Needs,
+    rcode::Needs,
     syntax::ast::Script,
 };
 

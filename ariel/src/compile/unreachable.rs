@@ -7,7 +7,7 @@ use super::tree::{Item, Section, Tree};
 use crate::{
     Diagnostics,
     diagnostic::{Diagnostic, Span},
-    rcode::{BranchKind, Measure, Op, Operand, Status, Verb},
+    rcode::{BranchKind, Measure, Op, Operand, Status},
     syntax::ast::{Atom, Term, atoms},
 };
 
@@ -75,12 +75,10 @@ fn visit<'a>(section: &'a Section, premises: &mut Vec<Premise<'a>>, effort: &mut
 }
 
 fn changes_snapshot(op: &Op) -> bool {
-    matches!(
-        op,
-        Op::Store(_)
-            | Op::Pause { .. }
-            | Op::Act(Verb::RemovePhase | Verb::RemoveAny | Verb::RemoveCode(_) | Verb::Clear, _)
-    )
+    match op {
+        Op::Act(verb, _) => verb.is_immediate(),
+        _ => matches!(op, Op::Store(_) | Op::Pause { .. }),
+    }
 }
 
 /// Something whose value the search chooses.

@@ -134,9 +134,8 @@ impl<'a> Lint<'a> {
         let widen =
             |operand| if let Operand::Slot(slot) = operand { self.tree.slots[slot as usize].within } else { operand };
         let (target, entity) = (widen(target), widen(entity));
-        let is_node = |operand| matches!(operand, Operand::Node(_) | Operand::AllNodes);
-        if is_node(target) != is_node(entity) {
-            return stops && is_node(target);
+        if target.names_nodes() != entity.names_nodes() {
+            return stops && target.names_nodes();
         }
         let scope = self.scope;
         let members = |group| scope.groups.get(&group).map_or(&[][..], Vec::as_slice);

@@ -3,7 +3,10 @@
 use std::fmt::{self, Display, Write};
 
 use super::{Arithmetic, BranchKind, Measure, Op, Operand, Program, Relation, Status, Verb};
-use crate::config::{Alarm, Declaration, DefaultAction, Redundant, Scheme, Voting};
+use crate::{
+    config::{Alarm, Declaration, DefaultAction, Redundant, Scheme, Voting},
+    wording::brief,
+};
 
 impl Program {
     /// The declarations, then each instruction beside the line of `source` that it came from.
@@ -25,7 +28,7 @@ impl Program {
             let text = line.checked_sub(1).and_then(|index| source.get(index as usize));
             let _ = match text.filter(|_| std::mem::replace(&mut shown, *line) != *line) {
                 Some(text) => {
-                    writeln!(listing, "{at:04}  {instruction:<36} {line:>4} | {}", crate::diagnostic::brief(text))
+                    writeln!(listing, "{at:04}  {instruction:<36} {line:>4} | {}", brief(text))
                 }
                 None => writeln!(listing, "{at:04}  {instruction}"),
             };

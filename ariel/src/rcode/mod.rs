@@ -1,11 +1,14 @@
 //! R-code: the compiled form of a script. `docs/rcode.md` describes the bytes.
 
 mod listing;
+mod needs;
 mod op;
 mod verifier;
 
 use std::collections::{BTreeMap, BTreeSet};
 
+pub use needs::Feature;
+pub(crate) use needs::Needs;
 pub use op::Verb;
 pub(crate) use op::{Arithmetic, BranchKind, Measure, Op, Operand, Relation, Slot, Status, Warning};
 use serde::{Deserialize, Serialize};
@@ -65,7 +68,7 @@ pub struct Program {
     alphas: BTreeMap<Option<TaskId>, Alpha>,
     pub(crate) spares: BTreeSet<TaskId>,
     pub(crate) default_action: Option<DefaultAction>,
-    pub(crate) needs: crate::requirements::Needs,
+    pub(crate) needs: Needs,
 }
 
 impl Program {
@@ -102,7 +105,7 @@ impl Program {
             alphas: BTreeMap::new(),
             spares: BTreeSet::new(),
             default_action: None,
-            needs: crate::requirements::Needs::of(&image),
+            needs: Needs::of(&image),
             image: Image::default(),
         };
         for declaration in &image.declarations {

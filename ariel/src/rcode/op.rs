@@ -24,6 +24,13 @@ pub(crate) enum Operand {
     Member,
 }
 
+impl Operand {
+    /// Whether it is written as a node, or as all of them. What a slot holds depends on how it was filled.
+    pub(crate) fn names_nodes(self) -> bool {
+        matches!(self, Self::Node(_) | Self::AllNodes)
+    }
+}
+
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Hash, Serialize, Deserialize)]
 pub(crate) enum Status {
     Faulty,
@@ -101,6 +108,13 @@ pub enum Verb {
     Clear,
     /// Sends it this number.
     Send(i64),
+}
+
+impl Verb {
+    /// Whether later guards of the same run see what it did.
+    pub(crate) fn is_immediate(self) -> bool {
+        matches!(self, Self::RemovePhase | Self::RemoveAny | Self::RemoveCode(_) | Self::Clear)
+    }
 }
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]

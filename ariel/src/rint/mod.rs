@@ -139,7 +139,7 @@ impl Rint {
         }
         for step in &mut run.steps {
             if let Action::On(verb, entity) = step.action
-                && !at_once(verb)
+                && !verb.is_immediate()
             {
                 let spare = matches!(entity, Entity::Task(task) if program.spares.contains(&task));
                 step.effect = database.apply(verb, entity, spare);
@@ -182,7 +182,7 @@ impl Rint {
             Op::Act(verb, operand) => {
                 self.members.extend(view.members(operand));
                 for entity in self.members.drain(..) {
-                    if at_once(verb) {
+                    if verb.is_immediate() {
                         database.apply(verb, entity, false);
                     }
                     emit(Action::On(verb, entity));
@@ -223,9 +223,4 @@ impl Rint {
         members.dedup();
         self.filled.push(slot);
     }
-}
-
-/// Whether later guards of the same run see what `verb` did.
-fn at_once(verb: Verb) -> bool {
-    matches!(verb, Verb::RemovePhase | Verb::RemoveAny | Verb::RemoveCode(_) | Verb::Clear)
 }

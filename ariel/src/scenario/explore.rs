@@ -5,11 +5,12 @@ use std::{
     sync::Arc,
 };
 
-use super::{Event, Setting, faults, world::World};
+use super::{Setting, faults, world::World};
 use crate::{
     Entity, Invariant, NodeId, Program, Run, State, TaskId,
+    events::Event,
     rcode::{Op, Operand},
-    requirements::list,
+    wording::list,
 };
 
 /// Findings of each kind that are reported. The rest are counted.

@@ -2,9 +2,9 @@
 
 use std::collections::BTreeSet;
 
-use super::Event;
 use crate::{
     Database, Entity, Program, TaskId, Verb, code,
+    events::Event,
     rcode::{Measure, Op, Operand, Relation, Status},
 };
 

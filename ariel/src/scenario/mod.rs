@@ -2,7 +2,7 @@
 //!
 //! `world` is a cluster without processes; [`simulate`] plays one scenario in it, with `trace` to say why; `explore`
 //! plays them all, from the events that `faults` finds worth trying; [`reliability`] plays random ones over time.
-//! `recording` makes a scenario of a live run, in the lines of `setup`.
+//! `recording` makes a scenario of a live run, in the lines that `setup` applies.
 
 mod explore;
 mod faults;
@@ -12,77 +12,20 @@ mod setup;
 mod trace;
 mod world;
 
-use std::{collections::BTreeSet, fmt, path::Path, sync::Arc};
+use std::{collections::BTreeSet, path::Path, sync::Arc};
 
 pub use explore::{Exploration, Explorer, Finding, FindingKind};
 pub use recording::{Recording, Snapshot, replay};
-pub(crate) use setup::Setup;
 pub use trace::HeldGuard;
 pub use world::Setting;
 
 use self::{setup::Draft, trace::Tracer, world::World};
 use crate::{
-    Diagnostics, Entity, Includes, NodeId, Program, TaskId,
-    diagnostic::{Diagnostic, Span},
+    Diagnostics, Entity, Includes, Program,
+    diagnostic::Diagnostic,
+    events::{Burst, Setup},
     syntax::Parser,
 };
-
-#[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
-pub(crate) enum Event {
-    Error(TaskId, i64),
-    /// An error that also ends the task's process.
-    Crash(TaskId, i64),
-    Good(TaskId),
-    Phase(TaskId, i64),
-    Waiting(TaskId),
-    Deadlock(TaskId, TaskId),
-    Down(NodeId),
-    Up(NodeId),
-    /// Wakes RINT, and changes nothing.
-    Wake,
-}
-
-impl Event {
-    fn entities(self) -> impl Iterator<Item = Entity> {
-        let (first, second) = match self {
-            Self::Error(task, _)
-            | Self::Crash(task, _)
-            | Self::Good(task)
-            | Self::Phase(task, _)
-            | Self::Waiting(task) => (Some(task.into()), None),
-            Self::Deadlock(first, second) => (Some(first.into()), Some(second.into())),
-            Self::Down(node) | Self::Up(node) => (Some(node.into()), None),
-            Self::Wake => (None, None),
-        };
-        first.into_iter().chain(second)
-    }
-}
-
-impl fmt::Display for Event {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        match self {
-            Self::Error(task, 1) => write!(f, "error {task}"),
-            Self::Error(task, code) => write!(f, "error {task} {code}"),
-            Self::Crash(task, code) => write!(f, "crash {task} {code}"),
-            Self::Good(task) => write!(f, "ok {task}"),
-            Self::Phase(task, phase) => write!(f, "phase {task} {phase}"),
-            Self::Waiting(task) => write!(f, "waiting {task}"),
-            Self::Deadlock(first, second) => write!(f, "deadlock {first} {second}"),
-            Self::Down(node) => write!(f, "down {node}"),
-            Self::Up(node) => write!(f, "up {node}"),
-            Self::Wake => f.write_str("wake"),
-        }
-    }
-}
-
-/// One line of an events file.
-#[derive(Debug, Clone)]
-pub(crate) struct Burst {
-    pub(crate) text: String,
-    pub(crate) events: Vec<(Event, Span)>,
-    /// In place of events.
-    pub(crate) setup: Option<Box<(Setup, Span)>>,
-}
 
 /// An events file.
 #[derive(Debug, Clone)]

@@ -4,11 +4,11 @@ use std::{collections::BTreeMap, fmt::Write, path::Path, sync::Arc};
 
 use super::{
     Line, Scenario, Setting,
-    setup::{Setup, checksum},
+    setup::checksum,
     simulate,
     trace::{HeldGuard, Witness},
 };
-use crate::{Database, Entity, Memory, NodeId, Program, Record, Rint, Severity};
+use crate::{Database, Entity, Memory, NodeId, Program, Record, Rint, Severity, events::Setup};
 
 /// All that a run, or its stretch after a `PAUSE`, depends on. It shares what has not changed with the database.
 #[derive(Debug, Clone)]

@@ -2,13 +2,12 @@
 
 use std::ops::Range;
 
-use super::Event;
 use crate::{
     Database, Entity, Record, Run, State,
-    diagnostic::brief,
+    events::Event,
     rcode::{BranchKind, Measure, Op, Operand, Status},
-    requirements::list,
     rint::{Observer, Stack, View},
+    wording::{brief, list},
 };
 
 pub(super) struct Tracer<'a> {
@@ -142,8 +141,7 @@ impl Observer for Witness<'_> {
         let opening = *self.opening.get_or_insert(at);
         let guard = &code[opening..at];
         match code[at] {
-            Op::Test(..) | Op::Read(..) | Op::Deadlocked(..) | Op::Load(_) | Op::Push(_) | Op::Compare(..) => return,
-            Op::Not | Op::And | Op::Or | Op::Compute(_) => return,
+            ref op if op.pure_effect().is_some() => return,
             _ if self.held.len() >= Self::GUARDS => {}
             Op::JumpUnless { .. } => {
                 if matches!(code.get(at + 1), Some(Op::Enter { kind: BranchKind::If, .. })) {

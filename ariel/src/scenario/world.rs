@@ -6,8 +6,7 @@ use std::{
     sync::Arc,
 };
 
-use super::Event;
-use crate::{Cluster, Database, Entity, Program, Record, Rint, Run, TaskId};
+use crate::{Cluster, Database, Entity, Program, Record, Rint, Run, TaskId, events::Event};
 
 /// What a cluster file would add to what the script says.
 #[derive(Debug, Clone, Default)]

@@ -7,7 +7,7 @@ use super::{
 };
 use crate::{
     diagnostic::{Diagnostic, Span},
-    scenario::{Burst, Event},
+    events::{Burst, Event},
 };
 
 const EVENTS: [&str; 9] = ["error", "ok", "phase", "down", "up", "waiting", "crash", "deadlock", "wake"];

@@ -6,9 +6,10 @@ use super::{
     parser::{Parsed, Parser},
 };
 use crate::{
-    diagnostic::{Diagnostic, Span, brief, head},
+    diagnostic::{Diagnostic, Span},
     limits,
     rcode::{Arithmetic, Measure, Op, Relation, Status},
+    wording::{brief, head},
 };
 
 const ATOMS: [&str; 18] = [

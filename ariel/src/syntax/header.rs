@@ -11,8 +11,9 @@ use std::{
 
 use super::c_text::{blank_comments, c_integer, split_name, unparenthesised};
 use crate::{
-    diagnostic::{Diagnostic, Diagnostics, Span, brief, nearest},
+    diagnostic::{Diagnostic, Diagnostics, Span},
     limits,
+    wording::{brief, nearest},
 };
 
 /// Gives the compiler the headers that a script includes.

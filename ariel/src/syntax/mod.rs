@@ -1,4 +1,8 @@
 //! From text to a syntax tree.
+//!
+//! One `parser` takes the tokens of the `lexer`, and each other module adds a part of the grammar to it. A `script` is
+//! `declarations` (with `tools` and `shared`) and `sections` (with `guards`), which are made of `values`. An events file
+//! is `events` and `setup`. Constants come from `header`, with `c_text`.
 
 pub(crate) mod ast;
 mod c_text;
@@ -8,6 +12,7 @@ mod guards;
 mod header;
 mod lexer;
 mod parser;
+mod script;
 mod sections;
 mod setup;
 mod shared;

@@ -5,9 +5,7 @@ use super::{
     lexer::Kind,
     parser::{Parsed, Parser},
 };
-use crate::{
-    Entity, NodeId, Record, State, TaskId, database::Pending, diagnostic::Diagnostic, limits, scenario::Setup,
-};
+use crate::{Entity, NodeId, Record, State, TaskId, database::Pending, diagnostic::Diagnostic, events::Setup, limits};
 
 pub(super) const SETUPS: [&str; 8] = ["reset", "set", "unset", "let", "paused", "slot", "resume", "abandon"];
 const FIELDS: [&str; 14] = [

@@ -10,8 +10,9 @@ use super::{
 use crate::{
     GroupId, TaskId,
     config::{Alarm, Declaration, Member, Micros, Redundant, Scheme, Voting, Watchdog, metric},
-    diagnostic::{Diagnostic, Span, nearest},
+    diagnostic::{Diagnostic, Span},
     limits,
+    wording::nearest,
 };
 
 /// The clauses that a block has had so far, of those that it may have once.

@@ -10,8 +10,9 @@ use super::{
 use crate::{
     NodeId, TaskId,
     config::Micros,
-    diagnostic::{Diagnostic, Span, brief, nearest},
+    diagnostic::{Diagnostic, Span},
     limits,
+    wording::{brief, nearest},
 };
 
 const SORTS: [&str; 4] = ["TASK", "NODE", "GROUP", "LOGICAL"];

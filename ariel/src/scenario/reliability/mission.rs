@@ -7,10 +7,7 @@ use super::{
     service::{Standing, has_majority},
     unit::Unit,
 };
-use crate::{
-    Action, Effect, Entity, NodeId, State, TaskId, code,
-    scenario::{Event, world::World},
-};
+use crate::{Action, Effect, Entity, NodeId, State, TaskId, code, events::Event, scenario::world::World};
 
 struct Machine {
     node: NodeId,

@@ -10,8 +10,9 @@ use super::{Refusal, Study, service::Service};
 use crate::{
     Entity, Invariant, NodeId, Program, Setting, State, TaskId, Verb,
     config::{Declaration, Redundant, Scheme},
+    events::Event,
     rcode::{Measure, Op, Operand},
-    scenario::{Event, world::World},
+    scenario::world::World,
 };
 
 /// The most errors in a row that a script is waited for to count, and how many more it gets than it seems to need.

@@ -5,7 +5,7 @@ use std::fmt;
 use crate::{
     Invariant, TaskId,
     config::{Redundant, Scheme, Voting},
-    requirements::list,
+    wording::list,
 };
 
 /// How a task looks to those who depend on it.
