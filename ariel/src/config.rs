@@ -256,6 +256,20 @@ impl Redundant {
         tasks
     }
 
+    /// Its members' tasks, each after its acceptance test.
+    pub(crate) fn tasks_and_tests(&self) -> impl Iterator<Item = TaskId> {
+        self.members.iter().flat_map(|member| member.test.into_iter().chain([member.task]))
+    }
+
+    pub(crate) fn spares(&self) -> impl Iterator<Item = TaskId> {
+        self.members.iter().filter(|member| member.spare).map(|member| member.task)
+    }
+
+    /// The group of its members, if it is one.
+    pub(crate) fn group(&self) -> Option<GroupId> {
+        self.is_group().then_some(GroupId(self.id.0))
+    }
+
     /// Whether its number also stands for the group of its members. A retry block is its one task.
     pub(crate) fn is_group(&self) -> bool {
         !matches!(self.scheme, Scheme::Retry(_))

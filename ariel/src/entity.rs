@@ -53,6 +53,13 @@ pub enum Entity {
     Node(NodeId),
 }
 
+impl Entity {
+    pub(crate) fn number(self) -> u32 {
+        let (Self::Task(TaskId(number)) | Self::Node(NodeId(number))) = self;
+        number
+    }
+}
+
 impl From<TaskId> for Entity {
     fn from(task: TaskId) -> Self {
         Self::Task(task)

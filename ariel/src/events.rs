@@ -2,7 +2,11 @@
 
 use std::fmt;
 
-use crate::{Entity, NodeId, Record, State, TaskId, diagnostic::Span, rcode::Slot};
+use crate::{
+    Entity, NodeId, Record, State, TaskId,
+    diagnostic::Span,
+    rcode::{Slot, letter},
+};
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
 pub(crate) enum Event {
@@ -84,13 +88,9 @@ pub(crate) enum Setup {
 
 /// Ascending entities of one kind, as `T1,3-5`.
 fn write_entities(f: &mut fmt::Formatter<'_>, entities: &[Entity]) -> fmt::Result {
-    let number = |entity: &Entity| match *entity {
-        Entity::Task(task) => task.0,
-        Entity::Node(node) => node.0,
-    };
-    for (index, range) in entities.chunk_by(|a, b| number(a).checked_add(1) == Some(number(b))).enumerate() {
-        if index == 0 { write!(f, " {}", range[0]) } else { write!(f, ",{}", number(&range[0])) }?;
-        range[1..].last().map_or(Ok(()), |last| write!(f, "-{}", number(last)))?;
+    for (index, range) in entities.chunk_by(|a, b| a.number().checked_add(1) == Some(b.number())).enumerate() {
+        if index == 0 { write!(f, " {}", range[0]) } else { write!(f, ",{}", range[0].number()) }?;
+        range[1..].last().map_or(Ok(()), |last| write!(f, "-{}", last.number()))?;
     }
     Ok(())
 }
@@ -130,7 +130,7 @@ impl fmt::Display for Setup {
                 write_record(f, record)
             }
             Self::Unset(entities) => f.write_str("unset").and_then(|()| write_entities(f, entities)),
-            Self::Let(variable, value) => write!(f, "let {} = {value}", char::from(b'a' + *variable as u8)),
+            Self::Let(variable, value) => write!(f, "let {} = {value}", letter(*variable as u8)),
             Self::Paused { at, code } => write!(f, "paused {at} {code:#010x}"),
             Self::Slot(slot, members) => write!(f, "slot {slot}").and_then(|()| write_entities(f, members)),
             Self::Resume => f.write_str("resume"),

@@ -6,7 +6,8 @@
 //! - [`compile`] turns a script into a [`Program`] and [`Diagnostics`] (modules `syntax` and `compile`).
 //! - [`Program`] is verified r-code with the script's declarations (`rcode`, [`config`], `timeouts`), and knows which
 //!   [`Cluster`] it fits (`requirements`).
-//! - [`Database`] holds what is known of each task and node (`database`), and [`Rint`] runs a program on it (`rint`).
+//! - [`Database`] holds a [`Record`] of each task and node (`database`, `record`, [`code`]), and [`Rint`] runs a program
+//!   on it (`rint`).
 //! - [`simulate`] plays a [`Scenario`] of `events` on them, and an [`Explorer`] tries every one up to a size
 //!   (`scenario`).
 //! - A [`Recording`] turns the [`Snapshot`]s of a live run into a scenario, which [`replay`] plays under any program.
@@ -27,6 +28,7 @@
 // Only for rustdoc, since hidden items escape `missing_docs`.
 #![cfg_attr(doc, doc(hidden), allow(unfulfilled_lint_expectations))]
 
+pub mod code;
 mod compile;
 pub mod config;
 mod database;
@@ -35,6 +37,7 @@ mod entity;
 mod events;
 pub mod limits;
 mod rcode;
+mod record;
 mod requirements;
 mod rint;
 mod scenario;
@@ -43,10 +46,11 @@ mod timeouts;
 mod wording;
 
 pub use compile::{Compilation, Invariant, compile, compile_with_invariants};
-pub use database::{Database, Effect, Record, State, code};
+pub use database::Database;
 pub use diagnostic::{Diagnostic, Diagnostics, Location, Severity};
 pub use entity::{BarrierId, Entity, GroupId, MemoryId, NodeId, TaskId};
 pub use rcode::{Bound, Feature, InvalidProgram, Program, RCODE_VERSION, RCODE_VERSIONS, Verb};
+pub use record::{Effect, Record, State};
 pub use requirements::{Cluster, Misfit};
 pub use rint::{Action, Memory, Rint, Run, Step};
 pub use scenario::{Exploration, Explorer, Finding, FindingKind, Line, Scenario, Setting, reliability, simulate};

@@ -4,7 +4,7 @@ use std::collections::{HashMap, HashSet};
 
 use super::{
     scope::Scope,
-    tree::{Branch, Item, Section, SlotInfo, Tree, instructions},
+    tree::{Branch, Item, Section, SlotInfo, Tree, instructions, widest},
 };
 use crate::{
     Diagnostics, GroupId, NodeId, TaskId,
@@ -236,7 +236,7 @@ impl Resolver<'_> {
 
     fn one_task(&mut self, entity: Reference, keyword: &str) -> Option<Operand> {
         let operand = self.operand(entity)?;
-        if !matches!(self.within(operand), Operand::Task(_)) {
+        if !matches!(widest(operand, &self.slots), Operand::Task(_)) {
             let what = if self.holds_nodes(operand) { "a node" } else { "a group" };
             return self.wrong(
                 entity.span,
@@ -245,10 +245,6 @@ impl Resolver<'_> {
             );
         }
         Some(operand)
-    }
-
-    fn within(&self, operand: Operand) -> Operand {
-        if let Operand::Slot(slot) = operand { self.slots[slot as usize].within } else { operand }
     }
 
     fn operand(&mut self, Reference { target, span }: Reference) -> Option<Operand> {
@@ -352,7 +348,7 @@ impl Resolver<'_> {
     }
 
     fn members(&mut self, atom: Option<usize>, from: Operand, keep: bool, span: Span) -> Option<Operand> {
-        let info = SlotInfo { nodes: self.holds_nodes(from), within: self.within(from) };
+        let info = SlotInfo { nodes: self.holds_nodes(from), within: widest(from, &self.slots) };
         self.slot(Selection::Members(atom, keep), info, span, |guard, into| {
             let terms = atom.map_or(guard, |at| &guard[at..=at]);
             let rename = |operand| if operand == from { Operand::Member } else { operand };

@@ -61,7 +61,7 @@ impl Unique {
             Declaration::Alpha { task, .. } => vec![Self::Alpha(task)],
             Declaration::Watchdog(ref watchdog) => vec![Self::Tool(watchdog.id)],
             Declaration::Redundant(ref task) => {
-                let group = task.is_group().then_some(Self::Group(GroupId(task.id.0)));
+                let group = task.group().map(Self::Group);
                 let members = task.members.iter().map(|member| Self::Member(member.task));
                 [Self::Tool(task.id)].into_iter().chain(group).chain(members).collect()
             }
@@ -132,7 +132,7 @@ impl Scope {
             Declaration::Redundant(task) if task.is_group() => {
                 self.groups.insert(GroupId(task.id.0), task.tasks());
                 self.redundant.insert(task.id);
-                self.spares.extend(task.members.iter().filter(|member| member.spare).map(|member| member.task));
+                self.spares.extend(task.spares());
             }
             _ => {}
         }
@@ -167,9 +167,7 @@ impl Scope {
                 Declaration::Barrier(barrier) => plain.clone_from(&barrier.members),
                 Declaration::Alpha { task, .. } => plain.extend(task),
                 Declaration::Watchdog(watchdog) => plain.extend(watchdog.watches),
-                Declaration::Redundant(task) => {
-                    plain.extend(task.members.iter().flat_map(|member| member.test.into_iter().chain([member.task])));
-                }
+                Declaration::Redundant(task) => plain.extend(task.tasks_and_tests()),
                 _ => {}
             }
             if let Some(warning) = clash.or_else(|| self.past_the_count(node?, *span))

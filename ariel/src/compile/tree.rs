@@ -21,6 +21,11 @@ pub(super) struct SlotInfo {
     pub(super) within: Operand,
 }
 
+/// `operand`, or for a selection, all that it can hold.
+pub(super) fn widest(operand: Operand, slots: &[SlotInfo]) -> Operand {
+    if let Operand::Slot(slot) = operand { slots[slot as usize].within } else { operand }
+}
+
 /// The branches of one section.
 pub(super) type Section = Vec<Branch>;
 

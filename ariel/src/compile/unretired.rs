@@ -4,7 +4,7 @@ use std::collections::HashSet;
 
 use super::{
     scope::Scope,
-    tree::{Branch, Item, Section, Tree},
+    tree::{Branch, Item, Section, Tree, widest},
 };
 use crate::{
     Diagnostics, TaskId,
@@ -131,9 +131,7 @@ impl<'a> Lint<'a> {
 
     /// Whether an action on `target` may reach `entity`. Stopping a node reaches tasks too.
     fn overlap(&mut self, target: Operand, entity: Operand, stops: bool) -> bool {
-        let widen =
-            |operand| if let Operand::Slot(slot) = operand { self.tree.slots[slot as usize].within } else { operand };
-        let (target, entity) = (widen(target), widen(entity));
+        let (target, entity) = (widest(target, &self.tree.slots), widest(entity, &self.tree.slots));
         if target.names_nodes() != entity.names_nodes() {
             return stops && target.names_nodes();
         }

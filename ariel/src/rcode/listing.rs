@@ -2,7 +2,7 @@
 
 use std::fmt::{self, Display, Write};
 
-use super::{Arithmetic, BranchKind, Measure, Op, Operand, Program, Relation, Status, Verb};
+use super::{Arithmetic, BranchKind, Measure, Op, Operand, Program, Relation, Status, Verb, letter};
 use crate::{
     config::{Alarm, Declaration, DefaultAction, Redundant, Scheme, Voting},
     wording::brief,
@@ -49,7 +49,7 @@ impl Display for Instruction<'_> {
             Op::Test(status, operand) => write!(f, "TEST {status} {operand}"),
             Op::Read(measure, operand) => write!(f, "READ {measure} {operand}"),
             Op::Deadlocked(first, second) => write!(f, "DEADLOCKED {first} {second}"),
-            Op::Load(variable) => write!(f, "LOAD {}", char::from(b'a' + variable)),
+            Op::Load(variable) => write!(f, "LOAD {}", letter(*variable)),
             Op::Push(value) => write!(f, "PUSH {value}"),
             Op::Compare(relation, value) => write!(f, "COMPARE {relation} {value}"),
             Op::Not => f.write_str("NOT"),
@@ -59,7 +59,7 @@ impl Display for Instruction<'_> {
             Op::Compute(Arithmetic::Subtract) => f.write_str("SUBTRACT"),
             Op::Compute(Arithmetic::Multiply) => f.write_str("MULTIPLY"),
             Op::Compute(Arithmetic::Divide) => f.write_str("DIVIDE"),
-            Op::Store(variable) => write!(f, "STORE {}", char::from(b'a' + variable)),
+            Op::Store(variable) => write!(f, "STORE {}", letter(*variable)),
             Op::JumpUnless { skip } => write!(f, "JUMP-UNLESS {:04}", after(skip)),
             Op::Jump { skip } => write!(f, "JUMP {:04}", after(skip)),
             Op::Enter { kind, len } => write!(f, "ENTER {kind} until {:04}", after(len)),

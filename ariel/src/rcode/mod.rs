@@ -1,5 +1,9 @@
 //! R-code: the compiled form of a script. `docs/rcode.md` describes the bytes.
+//!
+//! `op` has the instructions and `listing` their text. A [`Program`] has passed the `verifier`, and knows its `needs` and
+//! the `bound` on a run.
 
+mod bound;
 mod listing;
 mod needs;
 mod op;
@@ -7,12 +11,13 @@ mod verifier;
 
 use std::collections::{BTreeMap, BTreeSet};
 
+pub use bound::Bound;
 pub use needs::Feature;
 pub(crate) use needs::Needs;
 pub use op::Verb;
-pub(crate) use op::{Arithmetic, BranchKind, Measure, Op, Operand, Relation, Slot, Status, Warning};
+pub(crate) use op::{Arithmetic, BranchKind, Measure, Op, Operand, Relation, Slot, Status, Warning, letter};
 use serde::{Deserialize, Serialize};
-pub use verifier::Bound;
+pub(crate) use verifier::holds_control;
 
 use crate::{
     GroupId, NodeId, TaskId, Timeouts,
@@ -115,7 +120,7 @@ impl Program {
                 Declaration::DefaultAction(action) => program.default_action = Some(*action),
                 Declaration::Redundant(redundant) if redundant.is_group() => {
                     program.groups.insert(GroupId(redundant.id.0), redundant.tasks());
-                    program.spares.extend(redundant.members.iter().filter(|m| m.spare).map(|member| member.task));
+                    program.spares.extend(redundant.spares());
                 }
                 _ => {}
             }
@@ -166,12 +171,12 @@ impl Program {
 
     /// The most that one run can cost, among the tasks and nodes that the script names.
     pub fn bound(&self) -> Bound {
-        verifier::bound(self, self.needs.tasks.len(), self.needs.nodes.len())
+        bound::of(self, self.needs.tasks.len(), self.needs.nodes.len())
     }
 
     /// The most that one run can cost in a cluster of this size, if that is within the limits.
     pub(crate) fn bound_in(&self, tasks: usize, nodes: usize) -> Result<Bound, InvalidProgram> {
-        verifier::bound(self, tasks, nodes).within_limits()
+        bound::of(self, tasks, nodes).within_limits()
     }
 
     /// The members of a group, ascending; none if it is not declared.

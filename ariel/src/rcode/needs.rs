@@ -151,8 +151,7 @@ impl Needs {
                 warned.chain(watchdog.watches).chain([watchdog.id]).collect()
             }
             Declaration::Redundant(task) => {
-                let members = task.members.iter().flat_map(|member| member.test.into_iter().chain([member.task]));
-                members.chain(task.on_success).chain(task.on_error.map(|(to, _)| to)).collect()
+                task.tasks_and_tests().chain(task.on_success).chain(task.on_error.map(|(to, _)| to)).collect()
             }
             _ => Vec::new(),
         }

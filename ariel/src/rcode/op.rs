@@ -9,6 +9,11 @@ use crate::{GroupId, NodeId, TaskId};
 /// A register that holds a selection. Each is empty when a run begins.
 pub(crate) type Slot = u32;
 
+/// The name of a variable.
+pub(crate) fn letter(variable: u8) -> char {
+    char::from(b'a' + variable)
+}
+
 /// The entities that an instruction is about.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Hash, Serialize, Deserialize)]
 pub(crate) enum Operand {

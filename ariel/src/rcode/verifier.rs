@@ -1,31 +1,13 @@
-//! Proves that RINT can run a program: it ends, within a known bound, and never reads what is not there.
+//! Proves that RINT can run a program: it ends, and never reads what is not there.
 
 use std::collections::BTreeSet;
 
-use super::{InvalidProgram, Op, Operand, Program};
+use super::{Op, Operand, Program};
 use crate::{
+    GroupId, Timeouts,
     config::{Declaration, Micros, Scheme},
     limits,
 };
-
-/// The most that one run can cost.
-#[derive(Debug, Clone, Copy, PartialEq, Eq)]
-#[non_exhaustive]
-pub struct Bound {
-    /// Instructions executed, each counted once for every entity that it touches.
-    pub steps: u64,
-    /// Actions yielded.
-    pub actions: u64,
-}
-
-impl Bound {
-    pub(super) fn within_limits(self) -> Result<Self, InvalidProgram> {
-        if self.steps > limits::RUN_STEPS || self.actions > limits::RUN_ACTIONS {
-            return Err(InvalidProgram::TooCostly(self));
-        }
-        Ok(self)
-    }
-}
 
 pub(super) fn verify(program: &Program) -> Result<(), String> {
     let image = &program.image;
@@ -42,7 +24,7 @@ pub(super) fn verify(program: &Program) -> Result<(), String> {
     for (index, declaration) in image.declarations.iter().enumerate() {
         check_declaration(program, declaration, &mut groups).map_err(|why| format!("declaration {index}: {why}"))?;
     }
-    crate::Timeouts::of(&image.declarations).map_err(|problem| problem.message)?;
+    Timeouts::of(&image.declarations).map_err(|problem| problem.message)?;
     let mut walk = Walk { program, depth: 0, landings: vec![false; image.code.len() + 1] };
     let mut at = 0;
     while at < image.code.len() {
@@ -133,23 +115,24 @@ impl Walk<'_> {
     }
 }
 
+/// Whether `text` has a character that no text of a script may have.
+pub(crate) fn holds_control(text: &str) -> bool {
+    text.contains(|c: char| c.is_control() && c != '\t')
+}
+
 /// Texts reach logs and terminals, so they are held to what a script could have said.
 fn check_text(text: &str) -> Result<(), &'static str> {
     // The name of a task in a range ends in its number.
     if text.len() > limits::TEXT_BYTES + "4294967295".len() {
         return Err("its text is too long");
     }
-    if text.contains(|c: char| c.is_control() && c != '\t') {
-        Err("its text holds a control character")
-    } else {
-        Ok(())
-    }
+    if holds_control(text) { Err("its text holds a control character") } else { Ok(()) }
 }
 
 fn check_declaration(
     program: &Program,
     declaration: &Declaration,
-    groups: &mut BTreeSet<crate::GroupId>,
+    groups: &mut BTreeSet<GroupId>,
 ) -> Result<(), &'static str> {
     let require = |condition: bool, otherwise| if condition { Ok(()) } else { Err(otherwise) };
     let time = |time: Micros| require((1..=limits::SECONDS * 1_000_000).contains(&time.0), "a time is out of range");
@@ -182,67 +165,19 @@ fn check_declaration(
             redundant.name.iter().chain(&redundant.metric).try_for_each(|text| check_text(text))?;
             require((0.0..=f64::MAX).contains(&redundant.tolerance), "a tolerance is out of range")?;
             redundant.members.iter().filter_map(|member| member.timeout).try_for_each(time)?;
-            if redundant.is_group() { group(crate::GroupId(redundant.id.0)) } else { Ok(()) }
+            redundant.group().map_or(Ok(()), group)
         }
         _ => Ok(()),
     }
 }
 
-/// The cost of a run that takes every branch, in a cluster of this size. `program` has passed [`verify`].
-pub(super) fn bound(program: &Program, tasks: usize, nodes: usize) -> Bound {
-    let (tasks, nodes) = (tasks.max(1) as u64, nodes.max(1) as u64);
-    let code = &program.image.code;
-    let mut slots = vec![0_u64; program.image.slots as usize];
-    let default_actions = if program.default_action.is_some() { tasks } else { 0 };
-    let mut bound = Bound { steps: default_actions, actions: default_actions };
-    // Inside a selection: where it ends, and how many times its instructions run.
-    let mut repeat = (0, 1);
-    for (at, op) in code.iter().enumerate() {
-        let size = |operand| match operand {
-            Operand::Task(_) | Operand::Node(_) | Operand::Member => 1,
-            Operand::Group(id) => program.group(id).len() as u64,
-            Operand::AllTasks => tasks,
-            Operand::AllNodes => nodes,
-            Operand::AllGroups => program.grouped.len() as u64,
-            Operand::Slot(slot) => slots[slot as usize],
-        };
-        let mut touched = op.operands().map(size).fold(1_u64, |product, size| product.saturating_mul(size.max(1)));
-        let mut actions = 0;
-        match *op {
-            Op::Select { into, .. } | Op::Hosts { into, .. } => {
-                if let Op::Select { len, .. } = *op {
-                    repeat = (at + 1 + len as usize, touched);
-                }
-                let slot = &mut slots[into as usize];
-                *slot = slot.saturating_add(touched).min(tasks + nodes);
-                touched = touched.max(*slot);
-            }
-            Op::Act(verb, operand) => {
-                actions = touched;
-                // Stopping a node stops its tasks.
-                let tasks_only = matches!(operand, Operand::Task(_) | Operand::Group(_) | Operand::AllTasks);
-                if verb == super::Verb::Stop && !tasks_only && program.needs.has_nodes {
-                    touched = touched.saturating_mul(tasks);
-                }
-            }
-            Op::SendIds { .. } | Op::Warn(_) => actions = touched,
-            Op::Call { .. } | Op::Pause { .. } | Op::LogText(_) | Op::LogValue | Op::LogClock => actions = 1,
-            _ if at < repeat.0 => touched = touched.saturating_mul(repeat.1),
-            _ => {}
-        }
-        bound.steps = bound.steps.saturating_add(touched);
-        bound.actions = bound.actions.saturating_add(actions);
-    }
-    bound
-}
-
 #[cfg(test)]
 mod tests {
     use super::{
-        super::{Image, Status, Verb},
+        super::{Image, InvalidProgram, Status, Verb},
         *,
     };
-    use crate::{GroupId, TaskId};
+    use crate::TaskId;
 
     const T1: Operand = Operand::Task(TaskId(1));
 

@@ -190,8 +190,7 @@ impl Rint {
             }
             Op::SendIds { ids, to } => {
                 for id in view.members(ids) {
-                    let (Entity::Task(crate::TaskId(id)) | Entity::Node(crate::NodeId(id))) = id;
-                    view.members(to).for_each(|entity| emit(Action::On(Verb::Send(id.into()), entity)));
+                    view.members(to).for_each(|entity| emit(Action::On(Verb::Send(id.number().into()), entity)));
                 }
             }
             Op::Warn(ref warning) => {

@@ -2,21 +2,24 @@
 //!
 //! `world` is a cluster without processes; [`simulate`] plays one scenario in it, with `trace` to say why; `explore`
 //! plays them all, from the events that `faults` finds worth trying; [`reliability`] plays random ones over time.
-//! `recording` makes a scenario of a live run, in the lines that `setup` applies.
+//! `recording` makes a scenario of a live run, in the lines that `setup` applies, and its `witness` notes the guards that
+//! held. `trace` and `witness` take their words from `reasons`.
 
 mod explore;
 mod faults;
+mod reasons;
 mod recording;
 pub mod reliability;
 mod setup;
 mod trace;
+mod witness;
 mod world;
 
 use std::{collections::BTreeSet, path::Path, sync::Arc};
 
 pub use explore::{Exploration, Explorer, Finding, FindingKind};
 pub use recording::{Recording, Snapshot, replay};
-pub use trace::HeldGuard;
+pub use witness::HeldGuard;
 pub use world::Setting;
 
 use self::{setup::Draft, trace::Tracer, world::World};

@@ -6,7 +6,7 @@ use super::{
     Line, Scenario, Setting,
     setup::checksum,
     simulate,
-    trace::{HeldGuard, Witness},
+    witness::{HeldGuard, Witness},
 };
 use crate::{Database, Entity, Memory, NodeId, Program, Record, Rint, Severity, events::Setup};
 

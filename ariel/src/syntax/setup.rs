@@ -5,7 +5,7 @@ use super::{
     lexer::Kind,
     parser::{Parsed, Parser},
 };
-use crate::{Entity, NodeId, Record, State, TaskId, database::Pending, diagnostic::Diagnostic, events::Setup, limits};
+use crate::{Entity, NodeId, Record, State, TaskId, diagnostic::Diagnostic, events::Setup, limits, record::Pending};
 
 pub(super) const SETUPS: [&str; 8] = ["reset", "set", "unset", "let", "paused", "slot", "resume", "abandon"];
 const FIELDS: [&str; 14] = [
@@ -39,12 +39,9 @@ impl Parser<'_> {
             "set" => self.assignment()?,
             "unset" => Setup::Unset(self.entities()?),
             "let" => {
-                let &[letter] = self.word().as_str().as_bytes() else {
-                    return Err(self.unexpected("a variable from `a` to `z`", &[]));
-                };
-                self.advance();
+                let variable = self.variable()?;
                 self.expect_symbol('=')?;
-                Setup::Let(usize::from(letter - b'A'), self.integer()?)
+                Setup::Let(variable.into(), self.integer()?)
             }
             "paused" => Setup::Paused { at: self.id()?, code: self.id()? },
             "slot" => Setup::Slot(self.id()?, self.entities()?),

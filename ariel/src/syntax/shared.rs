@@ -1,9 +1,9 @@
 //! Declarations of what tasks share: stable memory, distributed memory and barriers.
 
 use super::{
+    block::Seen,
     declarations::IS,
     parser::{Parsed, Parser},
-    tools::Seen,
 };
 use crate::{
     BarrierId, MemoryId,

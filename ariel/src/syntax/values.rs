@@ -12,6 +12,7 @@ use crate::{
     config::Micros,
     diagnostic::{Diagnostic, Span},
     limits,
+    rcode::holds_control,
     wording::{brief, nearest},
 };
 
@@ -129,7 +130,7 @@ impl Parser<'_> {
         if text.len() > limits::TEXT_BYTES {
             return Err(self.fail(Diagnostic::limit(span, "bytes in a text", limits::TEXT_BYTES).help("shorten it")));
         }
-        if text.contains(|c: char| c.is_control() && c != '\t') {
+        if holds_control(text) {
             return Err(
                 self.fail(Diagnostic::error("syntax", span, "this text holds a control character").help("remove it"))
             );

@@ -1,139 +1,19 @@
-//! Declarations of tools, which are blocks of clauses: watchdogs, and the kinds of redundant task.
-
-use std::collections::BTreeMap;
+//! Declarations of the kinds of redundant task.
 
 use super::{
     ast::Sort,
+    block::Seen,
     declarations::IS,
-    parser::{Parsed, Parser, Reported},
+    parser::{Parsed, Parser},
 };
 use crate::{
     GroupId, TaskId,
-    config::{Alarm, Declaration, Member, Micros, Redundant, Scheme, Voting, Watchdog, metric},
+    config::{Declaration, Member, Micros, Redundant, Scheme, Voting, metric},
     diagnostic::{Diagnostic, Span},
     limits,
-    wording::nearest,
 };
 
-/// The clauses that a block has had so far, of those that it may have once.
-pub(super) type Seen = BTreeMap<&'static str, Option<Span>>;
-
 impl Parser<'_> {
-    /// Reads clauses up to `END`. After a bad one it goes on with the next line, and fails at the end.
-    pub(super) fn block(
-        &mut self,
-        opening: Span,
-        closers: &[&str],
-        keywords: &[&'static str],
-        mut clause: impl FnMut(&mut Self, &'static str, Span) -> Parsed<()>,
-    ) -> Parsed<()> {
-        let mut outcome = Ok(());
-        while !self.eat_end(closers) {
-            let start = self.token.span;
-            let read = match keywords.iter().find(|keyword| self.at(keyword)) {
-                Some(keyword) => {
-                    self.advance();
-                    self.count_item().and_then(|()| clause(self, keyword, start))
-                }
-                None if self.eat_symbol(';') || self.eat_symbol(',') => Ok(()),
-                None if self.at_end() || self.at("IF") || (self.token.starts_line && self.at_declaration()) => {
-                    let error = Diagnostic::error("syntax", opening, "this declaration has no `END`");
-                    return Err(self.fail(error.help("close it with `END`")));
-                }
-                None => {
-                    let listed = keywords.iter().map(|keyword| format!("`{keyword}`")).collect::<Vec<_>>().join(", ");
-                    Err(self.unexpected(&format!("{listed} or `END`"), &[keywords, &["END"]].concat()))
-                }
-            };
-            if read.is_err() {
-                outcome = Err(Reported);
-                self.skip_clause(start);
-            }
-        }
-        outcome
-    }
-
-    /// The span of a block's heading. After one that is not `sound`, the clauses are still read as the block's own.
-    pub(super) fn heading_ends(&mut self, start: Span, sound: bool) -> Span {
-        let opening = start.to(self.last);
-        if !sound {
-            self.skip_clause(start);
-        }
-        opening
-    }
-
-    /// Skips to the next statement, or to an `END` on this line, moving past `start` at least.
-    fn skip_clause(&mut self, start: Span) {
-        let is_over =
-            |parser: &Self| parser.token.starts_line || parser.out.text(parser.last) == ";" || parser.at("END");
-        while !self.at_end() && (self.token.span == start || !is_over(self)) {
-            self.advance();
-        }
-    }
-
-    pub(super) fn incomplete(&mut self, opening: Span, lack: &str, help: &str) -> Reported {
-        self.fail(Diagnostic::error("declaration", opening, format!("this declaration {lack}")).help(help))
-    }
-
-    pub(super) fn watchdog(&mut self, start: Span) -> Parsed<()> {
-        let heading = self.watchdog_heading();
-        let opening = self.heading_ends(start, heading.is_ok());
-        let (mut period, mut on_error, mut alpha, mut seen) = (None, Vec::new(), None, Seen::new());
-        self.block(opening, &["WATCHDOG"], &["HEARTBEATS", "ON", "ALPHACOUNT"], |parser, keyword, start| {
-            match keyword {
-                "HEARTBEATS" => {
-                    parser.expect(&["EVERY"])?;
-                    period = Some(parser.time(false)?);
-                }
-                "ALPHACOUNT" => alpha = Some(parser.alpha()?),
-                _ => {
-                    let alarm = parser.alarm()?;
-                    if on_error.len() >= limits::ARGUMENTS {
-                        return Err(parser.fail(Diagnostic::limit(start, "ON ERROR clauses", limits::ARGUMENTS)));
-                    }
-                    on_error.extend(Some(alarm).filter(|alarm| !on_error.contains(alarm)));
-                    return Ok(());
-                }
-            }
-            parser.once(seen.entry(keyword).or_default(), start.to(parser.last))
-        })?;
-        let (id, watches) = heading?;
-        let Some(period) = period else {
-            return Err(self.incomplete(opening, "has no period", "add `HEARTBEATS EVERY 100 MS`"));
-        };
-        if on_error.is_empty() {
-            on_error.push(Alarm::WarnBackbone);
-        }
-        let alpha = alpha.map(|alpha| Declaration::Alpha { task: Some(watches.unwrap_or(id)), alpha });
-        for declaration in [Declaration::Watchdog(Watchdog { id, watches, period, on_error })].into_iter().chain(alpha)
-        {
-            self.script.declarations.push((declaration, opening));
-        }
-        Ok(())
-    }
-
-    fn watchdog_heading(&mut self) -> Parsed<(TaskId, Option<TaskId>)> {
-        let id = self.task()?;
-        if nearest(self.word().as_str(), ["WATCHES"]).is_none() {
-            return Ok((id, None));
-        }
-        self.expect(&["WATCHES"])?;
-        Ok((id, Some(self.task()?)))
-    }
-
-    fn alarm(&mut self) -> Parsed<Alarm> {
-        self.expect(&["ERROR"])?;
-        let choices = [("WARN", Alarm::WarnBackbone), ("REBOOT", Alarm::Reboot), ("RESTART", Alarm::Restart)];
-        match self.choose("`WARN`, `RESTART` or `REBOOT`", &choices)? {
-            Alarm::WarnBackbone if self.eat(&["BACKBONE"]) => Ok(Alarm::WarnBackbone),
-            Alarm::WarnBackbone if self.at_sort().is_none() && !self.word().as_str().is_empty() => {
-                Err(self.unexpected("`BACKBONE` or a task", &["BACKBONE", "TASK"]))
-            }
-            Alarm::WarnBackbone => self.task().map(Alarm::WarnTask),
-            alarm => Ok(alarm),
-        }
-    }
-
     pub(super) fn redundant(&mut self, keyword: &str, start: Span) -> Parsed<()> {
         let (scheme, closers, own): (_, &[&str], &[&'static str]) = match keyword {
             "NVERSION" => (Scheme::NVersion, &["NVERSION"], &["VERSION", "VOTING", "METRIC"]),
