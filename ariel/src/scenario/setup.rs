@@ -26,7 +26,11 @@ impl Draft {
             Setup::Unset(entities) => return self.0.extend(entities.iter().map(|entity| (*entity, None))),
             Setup::Let(variable, value) => memory.variables.push((*variable, *value)),
             Setup::Paused { at, .. } => memory.resume = Some(*at as usize),
-            Setup::Slot(slot, members) => memory.slots.push((*slot, members.clone())),
+            Setup::Slot(slot, members) => {
+                // Or each later line would copy it once for every time that it was given.
+                memory.slots.retain(|(other, _)| other != slot);
+                memory.slots.push((*slot, members.clone()));
+            }
             Setup::Resume => return,
             Setup::Abandon => memory.resume = None,
         }

@@ -75,6 +75,18 @@ fn a_run_among_ten_thousand_tasks_is_recorded_in_a_few_lines_with_what_changed_i
 }
 
 #[test]
+fn the_last_of_very_many_lines_for_one_slot_counts() {
+    let source = "IF [ FAULTY T* ] THEN PAUSE 1; START @1 FI";
+    let (program, mut database) = (program(source), Database::new([(TaskId(1), None)], []));
+    let mut rint = Rint::new(Arc::clone(&program));
+    database.report_error(TaskId(1), 9);
+    rint.run(&mut database);
+    let recorded = Recording::of(&[Snapshot::of(&rint, &database)], source).scenario;
+    let lines = "slot 0 T2\n".repeat(100_000) + "slot 0 T3\nresume";
+    assert_eq!(replay(&program, &recorded.replace("resume", &lines)).unwrap(), ["START T3"]);
+}
+
+#[test]
 fn a_later_branch_says_why_the_earlier_ones_of_its_section_were_not_taken() {
     let source = "IF [ FAULTY T3 ] THEN LOG 1 FI\nIF [ FAULTY T2 ] THEN LOG 2\nELIF [ FAULTY T1 ] THEN LOG 3 FI\n\
                   IF [ ERRN(T1) > 2 ] THEN LOG 4 ELSE LOG 5 FI";
