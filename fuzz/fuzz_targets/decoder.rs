@@ -1,11 +1,12 @@
-//! Any bytes decode or are refused, and what the verifier passes runs within its bound.
+//! Any bytes decode or are refused, and what the verifier passes runs within its bound, and replays from its
+//! recording.
 //!
 //!     cargo fuzz run -s none decoder -- -max_total_time=600
 #![no_main]
 
 use std::sync::Arc;
 
-use rcode_ariel::{Cluster, Database, NodeId, Program, Rint, TaskId};
+use rcode_ariel::{Cluster, Database, NodeId, Program, Recording, Rint, Snapshot, TaskId, replay};
 
 libfuzzer_sys::fuzz_target!(|bytes: &[u8]| {
     let Ok(program) = Program::decode(bytes).map(Arc::new) else { return };
@@ -31,11 +32,13 @@ libfuzzer_sys::fuzz_target!(|bytes: &[u8]| {
             database.report_phase(TaskId(task), 1);
         }
         nodes.iter().skip(round).take(1).for_each(|node| database.report_down(*node));
-        let mut actions = rint.run(&mut database).steps.len();
-        while rint.paused() {
+        let (mut snapshots, mut actions) = (Vec::new(), Vec::new());
+        while snapshots.is_empty() || rint.paused() {
             rint = Rint::recall(Arc::clone(&program), &rint.memory());
-            actions += rint.run(&mut database).steps.len();
+            snapshots.push(Snapshot::of(&rint, &database));
+            actions.extend(rint.run(&mut database).steps.iter().map(|step| step.action.to_string()));
         }
-        assert!(actions as u64 <= program.bound().actions);
+        assert!(actions.len() as u64 <= program.bound().actions);
+        assert_eq!(replay(&program, &Recording::of(&snapshots, "one\ntwo").scenario), Ok(actions));
     }
 });

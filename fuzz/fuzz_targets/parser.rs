@@ -5,19 +5,12 @@
 //!     cargo fuzz run -s none parser -- -dict=fuzz/ariel.dict -max_total_time=600
 #![no_main]
 
+mod shown;
+
 use std::{path::Path, sync::Arc};
 
-use rcode_ariel::{Diagnostics, Program, Scenario, Setting, compile, simulate};
-
-fn show(diagnostics: &Diagnostics) {
-    assert_eq!(diagnostics.render(false).is_empty(), diagnostics.iter().next().is_none());
-    for diagnostic in diagnostics.iter() {
-        assert_ne!(diagnostic.code, "internal", "{}", diagnostic.message);
-        let place = diagnostics.location(diagnostic);
-        assert!((place.line, place.column) <= (place.end_line, place.end_column));
-        diagnostics.related(diagnostic);
-    }
-}
+use rcode_ariel::{Program, Scenario, Setting, compile, simulate};
+use shown::show;
 
 libfuzzer_sys::fuzz_target!(|bytes: &[u8]| {
     let text = String::from_utf8_lossy(bytes);
