@@ -3,17 +3,78 @@
 //! A block marked `ariel` must compile without a warning. A block whose mark is followed by a file name is saved under
 //! that name. In a `console` block, each `$ rcode ...` is run among those files, and must print what follows it.
 
-use std::path::Path;
+use std::path::{Path, PathBuf};
 
 use crate::harness::{Outcome, RCODE, Site};
 
+fn pages() -> impl Iterator<Item = PathBuf> {
+    let root = Path::new(env!("CARGO_MANIFEST_DIR"));
+    let files = root.join("docs").read_dir().unwrap().map(|entry| entry.unwrap().path());
+    files.filter(|path| path.extension().is_some_and(|extension| extension == "md")).chain([root.join("README.md")])
+}
+
+/// The page without its blocks of code.
+fn prose(page: &Path) -> String {
+    std::fs::read_to_string(page).unwrap().split("```").step_by(2).collect()
+}
+
+#[test]
+fn every_link_leads_to_a_file_and_a_heading() {
+    let anchor = |heading: &str| -> String {
+        let kept = heading
+            .trim_start_matches(['#', ' '])
+            .chars()
+            .filter(|c| c.is_alphanumeric() || matches!(c, ' ' | '-' | '_'));
+        kept.collect::<String>().to_lowercase().replace(' ', "-")
+    };
+    let mut links = 0;
+    for page in pages() {
+        let text = prose(&page);
+        let targets = text.split("](").skip(1).filter_map(|rest| rest.split(')').next());
+        for target in targets.filter(|target| !target.contains("://")) {
+            let (file, wanted) = target.split_once('#').unwrap_or((target, ""));
+            let file = if file.is_empty() { page.clone() } else { page.with_file_name(file) };
+            let is_wanted = |line: &str| line.starts_with('#') && anchor(line) == wanted;
+            let leads = file.exists() && (wanted.is_empty() || prose(&file).lines().any(is_wanted));
+            assert!(leads, "{}: {target}", page.display());
+            links += 1;
+        }
+    }
+    assert!(links >= 100, "{links} links");
+}
+
+#[test]
+fn every_key_that_an_error_offers_is_in_its_table() {
+    let site = Site::new();
+    let (cluster, policy) = ("token_file = \"t\"", "default = \"calm\"");
+    for (page, start, table) in [
+        ("cluster", cluster, ""),
+        ("cluster", cluster, "[tls]"),
+        ("cluster", cluster, "[[node]]"),
+        ("cluster", cluster, "[[task]]"),
+        ("cluster", cluster, "[[task]]\n[task.probe]"),
+        ("cluster", cluster, "[[hook]]"),
+        ("cluster", cluster, "[[metric]]"),
+        ("policies", policy, ""),
+        ("policies", policy, "[[profile]]"),
+    ] {
+        site.write("keys.toml", format!("{start}\n{table}\nzzzzzzzzzzzz = 1\n"));
+        let said = site.run(&["check", "keys.toml"]).stderr;
+        let offered = said.split_once("use one of ").unwrap_or_else(|| panic!("{table}: {said}")).1;
+        let text = prose(&Path::new(env!("CARGO_MANIFEST_DIR")).join(format!("docs/{page}.md")));
+        let keys = text.split("| Key |").nth(1).and_then(|rest| rest.split("\n\n").next()).unwrap();
+        let prefix = table.rsplit('[').next().unwrap().trim_end_matches(']');
+        for key in offered.split('`').skip(1).step_by(2) {
+            let key = if prefix.is_empty() { key.to_owned() } else { format!("{prefix}.{key}") };
+            assert!(keys.contains(&format!("`{key}`")) || keys.contains(&format!("`{key}.")), "{page}.md lacks {key}");
+        }
+    }
+}
+
 #[test]
 fn every_example_compiles_and_every_transcript_is_true() {
-    let root = Path::new(env!("CARGO_MANIFEST_DIR"));
-    let pages =
-        root.join("docs").read_dir().unwrap().map(|entry| entry.unwrap().path()).chain([root.join("README.md")]);
     let (mut scripts, mut transcripts) = (0, 0);
-    for page in pages {
+    for page in pages() {
         let (site, text) = (Site::new(), std::fs::read_to_string(&page).unwrap());
         for block in text.split("```").skip(1).step_by(2) {
             let (info, body) = block.split_once('\n').unwrap();
