@@ -2,28 +2,12 @@
 
 use serde_json::{Value, json};
 
-use crate::harness::{Signal, Site, each, puppet, signal, spare, task, wait_for, wait_until, worker};
-
-/// A broker and `nodes` nodes that run `script`.
-pub(crate) fn site(nodes: u32, rest: &str, script: &str) -> Site {
-    let mut site = Site::new();
-    site.configure(nodes, rest);
-    site.start_broker();
-    site.write("restart.ariel", script);
-    site.publish("restart.ariel").ok();
-    (0..nodes).for_each(|id| site.start_node(id));
-    site.await_applet("restart", 1);
-    site.await_manager(nodes - 1);
-    site
-}
+use crate::harness::{Signal, Site, compile, each, puppet, signal, spare, task, wait_for, wait_until, worker};
 
 impl Site {
     /// The broker's listing, or with `node` that node's; null if it does not answer.
     fn events(&self, node: Option<u32>) -> Value {
-        let mut arguments = vec!["events", "--json", "--all"];
-        let folder = node.map(|id| format!("node{id}"));
-        arguments.extend(folder.iter().flat_map(|folder| ["--node", folder]));
-        serde_json::from_str(&self.run(&arguments).stdout).unwrap_or_default()
+        self.listing(&["events", "--all"], node)
     }
 
     pub(crate) fn incidents(&self) -> Vec<Value> {
@@ -59,7 +43,7 @@ fn an_incident_says_what_failed_which_rule_decided_and_how_each_action_ended() {
     let script = "ALPHACOUNT 1 IS threshold = 2.5, factor = 0.4 END\nIF [ FAULTY T2 ] THEN RESTART T2 FI\n\
                   IF [ FAULTY T1 AND\n     ERRN(T1) > 0 ] # \u{202e}gone\nTHEN\n  STOP T1\n  START T2\n  START T3\n  CALL 7\n  SEND 5 T3\nFI\n";
     let hook = "[[hook]]\nid = 7\nnode = 0\ncommand = [\"sh\", \"-c\", \"exit 3\"]\n";
-    let site = site(2, &(worker(1, 0) + &spare(2, 0) + &worker(3, 1) + hook), script);
+    let site = Site::scripted(2, &(worker(1, 0) + &spare(2, 0) + &worker(3, 1) + hook), script);
     assert_eq!(site.run(&["events"]).ok(), "no incidents\n");
     signal(site.await_run(1, 1), Signal::KILL);
 
@@ -97,7 +81,7 @@ fn an_incident_says_what_failed_which_rule_decided_and_how_each_action_ended() {
 
 #[test]
 fn errors_without_an_action_and_a_watchdogs_own_restart_are_incidents_and_a_plain_swap_is_none() {
-    let site = site(
+    let site = Site::scripted(
         1,
         &(puppet(1, 0, "") + &task(2, 0, "rcode task heartbeat; exec sleep 1000", "")),
         "IF [ PHASE(T1) == 4 ] THEN REMOVE PHASE T1 FI",
@@ -120,7 +104,7 @@ fn errors_without_an_action_and_a_watchdogs_own_restart_are_incidents_and_a_plai
 #[test]
 fn history_outlives_restarts_and_the_broker_gets_what_it_missed_while_a_follower_goes_on() {
     let mut site =
-        site(1, &worker(1, 0), "IF [ FAULTY T1 ] THEN RESTART T1; IF [ ERRN(T1) == 3 ] THEN PAUSE 600 FI FI");
+        Site::scripted(1, &worker(1, 0), "IF [ FAULTY T1 ] THEN RESTART T1; IF [ ERRN(T1) == 3 ] THEN PAUSE 600 FI FI");
     site.kill_and_await_restart(1);
     site.await_incident(1, "recovered");
     let _follower = site.spawn("follower", &mut site.command(&["events", "--follow", "--json"]));
@@ -151,7 +135,7 @@ fn an_incident_plays_again_exactly_and_another_script_shows_its_differences() {
     let script = "DA = RESTART\nIF [ FAULTY T1 ] THEN LET a = a + 1; LOG a\n\
                   IF [ VAL(a) < 2 ] THEN RESTART T1 ELSE STOP T1; PAUSE 2; IF [ PHASE(T3) == 7 ] THEN START T2 FI FI FI\n\
                   IF [ FAULTY N0 ] THEN REMOVE ANY N0; LOG \"lost\" FI";
-    let mut site = site(2, &(worker(1, 0) + &spare(2, 1) + &puppet(3, 1, "") + &worker(4, 1)), script);
+    let mut site = Site::scripted(2, &(worker(1, 0) + &spare(2, 1) + &puppet(3, 1, "") + &worker(4, 1)), script);
     site.run(&["replay", "restart.ariel", "--check"]).fails(1, "nothing to check");
     site.kill_and_await_restart(4);
     site.await_incident(1, "recovered");
@@ -194,9 +178,12 @@ fn a_storm_of_ten_thousand_errors_leaves_the_history_bounded_and_every_run_count
     const ERRORS: u64 = 10_000;
     let script =
         "IF [ FAULTY T1 ] THEN LET n = n + 1; SEND 1 T1; REMOVE ANY T1 FI\nIF [ FAULTY T2 ] THEN RESTART T2 FI";
-    let mut site =
-        site(1, &(task(1, 0, "until [ -e go ]; do sleep 0.05; done; exec ./storm 10000", "") + &worker(2, 0)), script);
-    crate::sdk::compile(&site, "tests/system/storm.c", "a", "storm");
+    let mut site = Site::scripted(
+        1,
+        &(task(1, 0, "until [ -e go ]; do sleep 0.05; done; exec ./storm 10000", "") + &worker(2, 0)),
+        script,
+    );
+    compile(&site, "tests/system/storm.c", "a", "storm");
     site.broker = None;
     site.write("go", "");
     wait_until("the storm is under way", || site.events(Some(0))["incidents"][0].is_object());

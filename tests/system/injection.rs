@@ -3,8 +3,8 @@
 use serde_json::Value;
 
 use crate::{
-    harness::{Outcome, Signal, Site, is_alive, node_in, signal, spare, task, wait_for, wait_until, worker},
-    incidents::{site, steps},
+    harness::{Outcome, Signal, Site, Stat, is_alive, node_in, signal, spare, task, wait_for, wait_until, worker},
+    incidents::steps,
 };
 
 const ALLOWED: &str = "allow_injection = true\n";
@@ -27,12 +27,12 @@ impl Site {
 }
 
 fn is_frozen(pid: u32) -> bool {
-    std::fs::read_to_string(format!("/proc/{pid}/stat")).is_ok_and(|stat| stat.contains(") T "))
+    Stat::of(pid).is_some_and(|stat| stat.is_frozen())
 }
 
 #[test]
 fn nothing_is_injected_until_the_files_of_both_nodes_allow_it() {
-    let site = site(2, &(worker(1, 0) + &spare(2, 0)), RESTART);
+    let site = Site::scripted(2, &(worker(1, 0) + &spare(2, 0)), RESTART);
     let pid = site.await_run(1, 1);
     for fault in ["crash T1", "hang T1", "falsify T1", "backbone N0", "drop N0"] {
         site.inject(1, fault).fails(1, "node 1 does not allow fault injection; set `allow_injection = true`");
@@ -73,7 +73,7 @@ fn a_hang_ends_in_its_time_or_is_found_by_a_watchdog_on_any_node() {
         "WATCHDOG 8 WATCHES T1 HEARTBEATS EVERY 2 S END\n\
          TASK 9 IS NODE 1, TASKID 9; WATCHDOG 9 WATCHES T2 HEARTBEATS EVERY 2 S END\n{RESTART}"
     );
-    let site = site(2, &format!("{ALLOWED}{}{}{}", beating(1), beating(2), worker(3, 0)), &script);
+    let site = Site::scripted(2, &format!("{ALLOWED}{}{}{}", beating(1), beating(2), worker(3, 0)), &script);
     let sleeper = site.await_run(3, 1);
     wait_until("it is frozen", || site.inject(1, "hang T3").code == Some(0) && is_frozen(sleeper));
     site.inject(1, "hang T3 --for 100ms").ok();
@@ -102,7 +102,7 @@ fn a_lie_is_outvoted_so_many_times_and_a_real_one_is_not_marked() {
         |id| task(id, id % 2, "while read -r x; do [ $x = T$RCODE_TASK_ID ] && echo odd || echo 42; done", "");
     let script =
         "REPLICATED T20 IS T1, T2, T3; VOTING ALGORITHM IS MAJORITY; END\nIF [ FAULTY T* ] THEN REMOVE ANY @1 FI";
-    let site = site(2, &format!("{ALLOWED}{}", String::from_iter((1..=3).map(version))), script);
+    let site = Site::scripted(2, &format!("{ALLOWED}{}", String::from_iter((1..=3).map(version))), script);
     (1..=3).for_each(|id| _ = site.await_run(id, 1));
     site.inject(1, "falsify T2 --times 2").ok();
     for (number, (input, injected)) in [("a", true), ("b", true), ("T2", false)].into_iter().enumerate() {
@@ -118,7 +118,7 @@ fn a_lie_is_outvoted_so_many_times_and_a_real_one_is_not_marked() {
 #[test]
 fn a_hung_backbone_is_revived_and_a_dropped_manager_is_marked_by_its_successor_and_comes_back() {
     let script = "IF [ FAULTY T1 ] THEN STOP T1; START T2; REMOVE ANY T1 FI";
-    let mut site = site(3, &format!("{ALLOWED}{}{}{}", worker(1, 2), spare(2, 0), worker(3, 2)), script);
+    let mut site = Site::scripted(3, &format!("{ALLOWED}{}{}{}", worker(1, 2), spare(2, 0), worker(3, 2)), script);
     let (first, third) = (site.await_run(1, 1), site.await_run(3, 1));
     site.inject(0, "backbone N2").ok();
     let revival = site.await_trigger("backbone of N2", 1);
@@ -143,7 +143,7 @@ fn a_hung_backbone_is_revived_and_a_dropped_manager_is_marked_by_its_successor_a
 
 #[test]
 fn an_applets_inject_strikes_once_and_only_a_node_in_that_role() {
-    let site = site(2, &format!("{ALLOWED}{}", worker(1, 0)), RESTART);
+    let site = Site::scripted(2, &format!("{ALLOWED}{}", worker(1, 0)), RESTART);
     site.await_run(1, 1);
     site.deploy(&format!("INJECT MFAULT ON COMPONENT 1 AFTER 0; INJECT MFAULT ON NODE 0 AFTER 0\n{RESTART}"));
     assert_eq!(site.await_trigger("backbone of N1", 1)["injected"], true);

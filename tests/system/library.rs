@@ -154,9 +154,7 @@ fn launch(site: &mut Site, nodes: u32, applets: &[&str]) {
         site.write(&script, source(&script) + SLOW_BEAT);
         site.publish(&script).ok();
     }
-    (0..nodes).for_each(|id| site.start_node(id));
-    site.await_applet(applets[0], 1);
-    site.await_manager(nodes - 1);
+    site.start_cluster(nodes, applets[0]);
 }
 
 /// An example as it is, but for its addresses.
@@ -182,11 +180,6 @@ fn switch(site: &Site, environment: &str, profile: &str) {
 
 fn lose_node(site: &mut Site, id: u32) {
     site.nodes.remove(&id).unwrap();
-}
-
-/// The whole lines of a file that tasks add to.
-fn lines(site: &Site, file: &str) -> Vec<String> {
-    site.read(file).split_inclusive('\n').filter_map(|line| Some(line.strip_suffix('\n')?.to_owned())).collect()
 }
 
 /// What the lowest node that is up knows of a task, once that meets `condition`.
@@ -220,7 +213,7 @@ fn escalation_restarts_then_reboots_then_gives_up_with_an_alarm() {
     launch(&mut site, 2, &["escalate"]);
     site.await_run(2, 1);
     site.write("go", "");
-    wait_until("the alarm is raised", || lines(&site, "alarms") == ["1"]);
+    wait_until("the alarm is raised", || site.lines("alarms") == ["1"]);
     await_state(&site, 1, "stopped");
     // Its neighbour shows the reboot.
     site.await_run(2, 2);
@@ -250,7 +243,7 @@ fn degradation_drops_an_extra_then_falls_back_and_returns_to_the_full_service() 
 /// Each piece that is sorted, with the worker that read it.
 fn sorted(site: &Site) -> Vec<(u64, u64)> {
     let numbers = |line: &String| line.split(' ').map(|word| word.parse().unwrap()).collect::<Vec<u64>>();
-    lines(site, "sorted.txt").iter().map(numbers).map(|numbers| (numbers[0], numbers[2])).collect()
+    site.lines("sorted.txt").iter().map(numbers).map(|numbers| (numbers[0], numbers[2])).collect()
 }
 
 /// Waits until these workers and no others complete pieces, and no earlier piece is missing. None may be sorted twice.
@@ -295,9 +288,9 @@ fn the_mail_sorter_returns_to_full_throughput_after_the_loss_of_any_node() {
 /// Waits for more answers to the client. Each so far must be right.
 #[track_caller]
 fn await_right_answers(site: &Site) {
-    let before = lines(site, "answers.txt").len();
-    wait_until("the client gets answers", || lines(site, "answers.txt").len() >= before + 2);
-    for line in lines(site, "answers.txt") {
+    let before = site.lines("answers.txt").len();
+    wait_until("the client gets answers", || site.lines("answers.txt").len() >= before + 2);
+    for line in site.lines("answers.txt") {
         let (factor, product) = line.split_once(" x 7 = ").unwrap();
         assert_eq!(factor.parse::<u32>().unwrap() * 7, product.parse::<u32>().unwrap());
     }
@@ -333,12 +326,12 @@ fn the_spare_takes_the_seat_of_a_version_whose_node_is_lost() {
 #[track_caller]
 fn await_cycles(site: &Site, part: &str, node: u32) {
     let file = format!("{part}.txt");
-    let before = lines(site, &file).len();
+    let before = site.lines(&file).len();
     wait_until(&format!("{part} runs on node {node}"), || {
-        lines(site, &file)[before..].iter().filter(|line| line.contains(&format!(" node {node} "))).count() >= 2
+        site.lines(&file)[before..].iter().filter(|line| line.contains(&format!(" node {node} "))).count() >= 2
     });
     let cycles: Vec<u64> =
-        lines(site, &file).iter().map(|line| line.split(' ').nth(1).unwrap().parse().unwrap()).collect();
+        site.lines(&file).iter().map(|line| line.split(' ').nth(1).unwrap().parse().unwrap()).collect();
     assert!(cycles.is_sorted_by(|earlier, later| earlier < later), "{part}: {cycles:?}");
 }
 
@@ -370,7 +363,7 @@ fn the_substation_goes_on_without_one_node_and_is_made_safe_without_two() {
     lose_node(&mut site, 2);
     wait_until("the plant is made safe", || site.read("operator.txt").ends_with("safe state\n"));
     [2, 12, 21].into_iter().for_each(|id| drop(await_state(&site, id, "stopped")));
-    assert_eq!(lines(&site, "operator.txt"), ["node 2 is out", "node 0 is out", "the plant is in its safe state"]);
+    assert_eq!(site.lines("operator.txt"), ["node 2 is out", "node 0 is out", "the plant is in its safe state"]);
 }
 
 const WATCHDOGS: [&str; 3] = ["watchdog-2of3", "watchdog-and", "watchdog-or"];
@@ -402,10 +395,10 @@ fn deafen(site: &Site, deaf: &[u32]) {
 /// Waits until there have been just so many alarms, and the controller is watched again.
 #[track_caller]
 fn await_alarms(site: &Site, count: usize) {
-    wait_until(&format!("alarm {count} is raised"), || lines(site, "alarms.txt").len() >= count);
+    wait_until(&format!("alarm {count} is raised"), || site.lines("alarms.txt").len() >= count);
     wait_until("the restart mends the links", || !site.path("only").exists());
     await_watchdogs(site, &[]);
-    assert_eq!(lines(site, "alarms.txt").len(), count);
+    assert_eq!(site.lines("alarms.txt").len(), count);
 }
 
 #[test]
@@ -418,7 +411,7 @@ fn each_strategy_of_the_redundant_watchdog_needs_its_number_of_votes() {
         switch(&site, "guarded", lenient);
         deafen(&site, deaf);
         await_watchdogs(&site, deaf);
-        assert_eq!(lines(&site, "alarms.txt").len(), alarms);
+        assert_eq!(site.lines("alarms.txt").len(), alarms);
         switch(&site, "guarded", strict);
         await_alarms(&site, alarms + 1);
     }

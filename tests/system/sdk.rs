@@ -1,16 +1,6 @@
 //! The SDK, through its C interface, which wraps the Rust one.
 
-use std::path::Path;
-
-use crate::harness::{Outcome, RCODE, Signal, Site, puppet, signal, task, task_in};
-
-/// Compiles a file of the repository against the library with this `extension`.
-pub(crate) fn compile(site: &Site, source: &str, extension: &str, program: &str) {
-    let root = Path::new(env!("CARGO_MANIFEST_DIR"));
-    let library = Path::new(RCODE).with_file_name("deps/librcode_c").with_extension(extension);
-    let mut command = site.program("cc", &["-Wall", "-Wextra", "-Werror", "-o", program, "-I"]);
-    Outcome::of(command.args([root.join("sdk/include"), root.join(source), library]).arg("-lm")).ok();
-}
+use crate::harness::{Outcome, Signal, Site, compile, puppet, signal, task, task_in};
 
 fn await_program(program: &str) -> String {
     format!("until [ -e compiled ]; do sleep 0.02; done; exec ./{program}")

@@ -3,7 +3,7 @@
 use std::{fs, io::Read, process::Stdio, time::Instant};
 
 use crate::harness::{
-    Daemon, Outcome, Signal, Site, is_alive, signal, spare, task, task_in, wait_for, wait_until, worker,
+    Daemon, Outcome, Signal, Site, Stat, is_alive, signal, spare, task, task_in, wait_for, wait_until, worker,
 };
 
 /// Leaves a child, a daemon, and a daemon that has cleared its environment and ignores SIGTERM.
@@ -23,16 +23,7 @@ fn assert_dead(pids: &[u32]) {
 }
 
 fn parent(pid: u32) -> u32 {
-    fs::read_to_string(format!("/proc/{pid}/stat"))
-        .unwrap()
-        .rsplit(") ")
-        .next()
-        .unwrap()
-        .split(' ')
-        .nth(1)
-        .unwrap()
-        .parse()
-        .unwrap()
+    Stat::of(pid).unwrap().parent
 }
 
 #[test]

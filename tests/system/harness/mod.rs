@@ -7,13 +7,13 @@ use std::{
     collections::BTreeMap,
     fs,
     net::{Ipv4Addr, SocketAddr, TcpListener},
-    path::PathBuf,
+    path::{Path, PathBuf},
     process::{Command, Stdio},
     sync::atomic::{AtomicU8, Ordering},
     time::{Duration, Instant},
 };
 
-pub(crate) use process::{Daemon, Outcome, is_alive, marked, signal};
+pub(crate) use process::{Daemon, Outcome, Stat, is_alive, marked, signal};
 pub(crate) use puppet::puppet;
 pub(crate) use rustix::process::Signal;
 use serde_json::Value;
@@ -22,6 +22,11 @@ pub(crate) const RCODE: &str = env!("CARGO_BIN_EXE_rcode");
 /// A shell command that notes its pid where [`Site::runs`] finds it.
 pub(crate) const ANNOUNCE: &str = "echo $$ >> runs-$RCODE_TASK_ID";
 const PATIENCE: Duration = Duration::from_secs(60);
+
+/// What a site runs: the binary that was built, unless `RCODE_TEST_BINARY` has the whole path of another `rcode`.
+fn binary() -> String {
+    std::env::var("RCODE_TEST_BINARY").unwrap_or_else(|_| RCODE.to_owned())
+}
 
 /// Waits until `look` finds something.
 #[track_caller]
@@ -53,6 +58,14 @@ pub(crate) fn worker(id: u32, node: u32) -> String {
 
 pub(crate) fn spare(id: u32, node: u32) -> String {
     task(id, node, "exec sleep 1000", "autostart = false")
+}
+
+/// Compiles a file of the repository against the C library with this `extension`.
+pub(crate) fn compile(site: &Site, source: &str, extension: &str, program: &str) {
+    let root = Path::new(env!("CARGO_MANIFEST_DIR"));
+    let library = Path::new(RCODE).with_file_name("deps/librcode_c").with_extension(extension);
+    let mut command = site.program("cc", &["-Wall", "-Wextra", "-Werror", "-o", program, "-I"]);
+    Outcome::of(command.args([root.join("sdk/include"), root.join(source), library]).arg("-lm")).ok();
 }
 
 pub(crate) fn each(list: &Value) -> std::slice::Iter<'_, Value> {
@@ -106,10 +119,27 @@ impl Site {
         site.start_broker();
         site.publish("applets/restart.ariel").ok();
         site.publish("applets/failover.ariel").ok();
-        (0..nodes).for_each(|id| site.start_node(id));
-        site.await_applet("restart", 1);
-        site.await_manager(nodes - 1);
+        site.start_cluster(nodes, "restart");
         site
+    }
+
+    /// Like [`Self::running`], with `script` as the only applet.
+    pub(crate) fn scripted(nodes: u32, rest: &str, script: &str) -> Self {
+        let mut site = Self::new();
+        site.configure(nodes, rest);
+        site.start_broker();
+        site.write("restart.ariel", script);
+        site.publish("restart.ariel").ok();
+        site.start_cluster(nodes, "restart");
+        site
+    }
+
+    /// Starts so many nodes, and waits until they have agreed on a manager and run version 1 of `applet`.
+    #[track_caller]
+    pub(crate) fn start_cluster(&mut self, nodes: u32, applet: &str) {
+        (0..nodes).for_each(|id| self.start_node(id));
+        self.await_applet(applet, 1);
+        self.await_manager(nodes - 1);
     }
 
     pub(crate) fn ip(&self) -> Ipv4Addr {
@@ -122,6 +152,11 @@ impl Site {
 
     pub(crate) fn read(&self, name: &str) -> String {
         String::from_utf8_lossy(&fs::read(self.path(name)).unwrap_or_default()).into_owned()
+    }
+
+    /// The whole lines of a file that tasks add to.
+    pub(crate) fn lines(&self, name: &str) -> Vec<String> {
+        self.read(name).split_inclusive('\n').filter_map(|line| Some(line.strip_suffix('\n')?.to_owned())).collect()
     }
 
     pub(crate) fn write(&self, name: &str, content: impl AsRef<[u8]>) {
@@ -155,13 +190,13 @@ impl Site {
             .env("RCODE_BROKER", format!("http://{}", self.broker_address))
             .env("RCODE_TOKEN_FILE", "broker/admin.token");
         // So that tasks find `rcode task`.
-        let path = format!("{}:{}", RCODE.trim_end_matches("/rcode"), std::env::var("PATH").unwrap());
+        let path = format!("{}:{}", binary().trim_end_matches("/rcode"), std::env::var("PATH").unwrap());
         command.env(process::MARK, self.folder.path()).env("PATH", path);
         command
     }
 
     pub(crate) fn command(&self, arguments: &[&str]) -> Command {
-        self.program(RCODE, arguments)
+        self.program(&binary(), arguments)
     }
 
     pub(crate) fn run(&self, arguments: &[&str]) -> Outcome {
@@ -229,8 +264,13 @@ impl Site {
 
     /// The broker's status, or with `node` that node's; null if it does not answer.
     pub(crate) fn status(&self, node: Option<u32>) -> Value {
-        let mut command = self.command(&["status", "--json"]);
-        command.args(node.iter().flat_map(|id| ["--node".to_owned(), format!("node{id}")]));
+        self.listing(&["status"], node)
+    }
+
+    /// The same for any command that has `--json` and `--node`.
+    pub(crate) fn listing(&self, arguments: &[&str], node: Option<u32>) -> Value {
+        let mut command = self.command(arguments);
+        command.arg("--json").args(node.iter().flat_map(|id| ["--node".to_owned(), format!("node{id}")]));
         serde_json::from_str(&Outcome::of(&mut command).stdout).unwrap_or_default()
     }
 
@@ -270,7 +310,7 @@ impl Site {
     }
 
     pub(crate) fn pids(&self, file: &str) -> Vec<u32> {
-        self.read(file).split_inclusive('\n').filter_map(|line| line.strip_suffix('\n')?.parse().ok()).collect()
+        self.lines(file).iter().filter_map(|line| line.parse().ok()).collect()
     }
 
     /// The pid of run `number`, from 1, once it has begun.

@@ -15,8 +15,32 @@ pub(crate) fn signal(pid: u32, signal: Signal) {
     let _ = kill_process(Pid::from_raw(pid as i32).unwrap(), signal);
 }
 
+/// What the kernel says of a process.
+#[derive(Debug, Clone)]
+#[allow(dead_code, reason = "the soak reads the rest")]
+pub(crate) struct Stat {
+    pub(crate) name: String,
+    state: char,
+    pub(crate) parent: u32,
+    pub(crate) session: u32,
+}
+
+impl Stat {
+    pub(crate) fn of(pid: u32) -> Option<Self> {
+        let stat = fs::read_to_string(format!("/proc/{pid}/stat")).ok()?;
+        let (name, fields) = stat.split_once(" (")?.1.rsplit_once(") ")?;
+        let [state, parent, _, session, ..] = Vec::from_iter(fields.split(' '))[..] else { return None };
+        let (state, parent, session) = (state.parse().ok()?, parent.parse().ok()?, session.parse().ok()?);
+        Some(Self { name: name.to_owned(), state, parent, session })
+    }
+
+    pub(crate) fn is_frozen(&self) -> bool {
+        self.state == 'T'
+    }
+}
+
 pub(crate) fn is_alive(pid: u32) -> bool {
-    fs::read_to_string(format!("/proc/{pid}/stat")).is_ok_and(|stat| !stat.contains(") Z ") && !stat.contains(") X "))
+    Stat::of(pid).is_some_and(|stat| !matches!(stat.state, 'Z' | 'X'))
 }
 
 pub(crate) fn marked(folder: &Path) -> Vec<u32> {
