@@ -3,6 +3,10 @@
 use std::{
     io::{BufRead, BufReader, Write},
     net::TcpListener,
+    os::{
+        linux::net::SocketAddrExt,
+        unix::net::{SocketAddr, UnixDatagram},
+    },
     sync::{
         Arc,
         atomic::{AtomicU32, Ordering},
@@ -11,7 +15,9 @@ use std::{
 
 use serde_json::Value;
 
-use crate::harness::{Outcome, Signal, Site, each, node_in, puppet, signal, task, task_in, wait_until, worker};
+use crate::harness::{
+    Outcome, Signal, Site, each, node_in, puppet, signal, task, task_in, wait_for, wait_until, worker,
+};
 
 const RESTART: &str = "IF [ FAULTY T* ] THEN RESTART @1 FI\n";
 /// Enough for a start on a loaded machine.
@@ -232,6 +238,22 @@ fn a_daemon_is_held_to_the_period_that_it_was_told_until_it_restarts() {
     signal(site.runs(1)[1], Signal::STOP);
     wait_until("its next run is told the new period", || site.pids("beats-1").last() == Some(&1_000_000));
     assert_eq!(watchdog_in(&site.status(Some(0)), 10)["period_us"], 1_000_000);
+}
+
+#[test]
+fn a_flood_of_heartbeats_holds_up_neither_a_restart_nor_status() {
+    let chatty = |id| task(id, 0, "echo $NOTIFY_SOCKET > socket-$RCODE_TASK_ID; exec sleep 1000", "");
+    let site = Site::running(1, &(worker(1, 0) + &chatty(2) + &chatty(3)));
+    let floods = [2, 3].map(|task| {
+        let name = wait_for("it names its socket", || site.lines(&format!("socket-{task}")).pop());
+        let (socket, pings) = (UnixDatagram::unbound().unwrap(), "WATCHDOG=1\n".repeat(300));
+        socket.connect_addr(&SocketAddr::from_abstract_name(&name[1..]).unwrap()).unwrap();
+        socket.send(pings.as_bytes()).unwrap();
+        std::thread::spawn(move || while socket.send(pings.as_bytes()).is_ok() {})
+    });
+    site.kill_and_await_restart(1);
+    site.await_status(Some(0), "the node answers", |status| task_in(status, 1)["restarts"] == 1);
+    assert!(floods.iter().all(|flood| !flood.is_finished()));
 }
 
 #[test]

@@ -42,6 +42,8 @@ use crate::{
 const REPORT_DELAY: Duration = Duration::from_millis(10);
 /// While scores are falling, the broker hears of them this often.
 const SCORES: Duration = Duration::from_secs(2);
+/// Once in so many turns the main loop passes over its busiest queues, so that a flood in one cannot starve the rest.
+const LULL: u64 = 16;
 /// With more backbones than this stuck for good, the node gives up.
 const HUNG_BACKBONES: usize = 8;
 /// How long a node that stops waits for its disk.
@@ -138,7 +140,10 @@ impl Node {
         reloads: impl Stream<Item = ()> + Unpin,
     ) -> Result<Ending, NodeError> {
         let (mut report_at, mut reloads, mut reading) = (None, reloads.fuse(), JoinSet::new());
+        let mut turns = 0u64;
         loop {
+            turns += 1;
+            let is_lull = turns.is_multiple_of(LULL);
             let due = self.member.due().map(|time| Instant::from_std(self.clock.instant(time)));
             let wake = due.into_iter().chain(report_at).min().unwrap_or_else(Instant::now);
             let (mut changed, mut access) = (false, None);
@@ -149,21 +154,20 @@ impl Node {
                     self.ending = Ending::Stop;
                     self.member.host.close(self.clock.now());
                 }
-                Some(outputs) = self.spine.outputs.recv() => for output in outputs {
+                Some(outputs) = self.spine.outputs.recv(), if !is_lull => for output in outputs {
                     changed |= !matches!(output, Output::Alive | Output::Send(..));
                     self.member.hear_backbone(output, self.clock.now());
                 },
                 // Peers first: a storm of exits must not make this node deaf.
-                Some(input) = self.inputs.1.recv() => self.spine.send(input),
-                // Before the keepers, so that the last answer of a task counts.
-                Some(input) = self.tools.recv() => self.member.hear_workshop(input, self.clock.now()),
-                Some((task, event)) = self.events.recv() => self.member.hear_keeper(task, event, self.clock.now()),
+                Some(input) = self.inputs.1.recv(), if !is_lull => self.spine.send(input),
+                Some(input) = self.tools.recv(), if !is_lull => self.member.hear_workshop(input, self.clock.now()),
+                Some((task, event)) = self.events.recv() => self.hear_keeper(task, event),
                 Some(request) = self.requests.recv() => drop(request.send(self.reporter.cluster(&self.member, self.clock.now()))),
                 Some(()) = reloads.next(), if reading.is_empty() => drop(reading.spawn_blocking(self.read_again())),
                 Some(Ok(read)) = reading.join_next() => access = self.reload(read),
                 () = self.reporter.problems.changed() => changed = true,
                 Ok(()) = self.reporter.history.changes.changed() => changed = true,
-                () = std::future::ready(()), if std::mem::take(&mut self.has_news) => {}
+                () = std::future::ready(()), if std::mem::take(&mut self.has_news) || is_lull => {}
                 () = sleep_until(wake) => {}
             }
             for effect in self.member.advance(self.clock.now()) {
@@ -185,6 +189,14 @@ impl Node {
                 report_at = report_at.into_iter().chain([Instant::now() + REPORT_DELAY]).min();
             }
         }
+    }
+
+    /// What waits for the toolset comes first, so that the last answer of a task counts.
+    fn hear_keeper(&mut self, task: TaskId, event: Event) {
+        for _ in 0..self.tools.len() {
+            self.tools.try_recv().into_iter().for_each(|input| self.member.hear_workshop(input, self.clock.now()));
+        }
+        self.member.hear_keeper(task, event, self.clock.now());
     }
 
     fn carry_out(&mut self, effect: Effect) -> Result<Next, NodeError> {
