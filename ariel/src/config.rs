@@ -271,8 +271,13 @@ impl Redundant {
     }
 
     /// Whether its number also stands for the group of its members. A retry block is its one task.
-    pub(crate) fn is_group(&self) -> bool {
+    pub fn is_group(&self) -> bool {
         !matches!(self.scheme, Scheme::Retry(_))
+    }
+
+    /// How many of its members are not spares. A majority is more than half of these, however few of them run.
+    pub fn strength(&self) -> usize {
+        self.members.iter().filter(|member| !member.spare).count()
     }
 }
 

@@ -225,9 +225,7 @@ fn short_of_voters(kit: &Kit, ledger: &Ledger) -> Vec<String> {
             .filter(|entry| !entry.record.dead() && entry.host.is_some_and(|host| ledger.is_up(host)))
             .count();
         let needed = match tool.scheme {
-            Scheme::NVersion | Scheme::Active => {
-                tool.members.iter().filter(|it| !it.spare).count().max(seated.len()) / 2 + 1
-            }
+            Scheme::NVersion | Scheme::Active => tool.strength().max(seated.len()) / 2 + 1,
             _ => 1,
         };
         (able < needed).then(|| format!("task {} needs {needed} of its members to answer, and has {able}", tool.id.0))

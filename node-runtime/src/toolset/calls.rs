@@ -14,7 +14,7 @@ use rcode_ariel::{
 use rcode_sdk::{Error, ErrorKind, MessageKind, wire::Reply};
 
 use super::{
-    desk::{Desk, FENCED, Memo, Timer, names},
+    desk::{Desk, FENCED, Memo, Timer, check_size, names},
     interface::Client,
     parcel::{Lack, Mail, Parcel, Request, Seat, Ticket},
 };
@@ -57,6 +57,7 @@ pub(super) struct Calls {
 impl Calls {
     /// An error means that the call is refused. Any other outcome comes later.
     pub(super) fn call(&mut self, desk: &mut Desk<'_>, caller: Caller, id: TaskId, input: Bytes) -> Result<(), Error> {
+        check_size(&input)?;
         let kit = desk.kit()?;
         let Some(tool) = kit.redundant.get(&id).cloned() else {
             let others = match Vec::from_iter(kit.redundant.keys().copied()) {
@@ -107,7 +108,7 @@ impl Calls {
         let is_chain = tool.scheme == Scheme::PrimaryBackup;
         seats.extend(call.backups.pop());
         call.primary = seats.first().map(|seat| seat.task).filter(|_| is_chain);
-        let strength = if is_chain { 1 } else { tool.members.iter().filter(|member| !member.spare).count() };
+        let strength = if is_chain { 1 } else { tool.strength() };
         let request = Request {
             call: (desk.me(), ticket),
             tool: tool.id,

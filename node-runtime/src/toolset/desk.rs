@@ -1,18 +1,15 @@
 //! What every tool has to work with: the node's view of the cluster, its time-outs, and ways to speak.
 
-use std::{
-    collections::{BTreeMap, VecDeque},
-    sync::Arc,
-    time::Duration,
-};
+use std::{collections::VecDeque, sync::Arc, time::Duration};
 
 use bytes::Bytes;
 use rcode_ariel::{BarrierId, GroupId, NodeId, Record, State, TaskId};
-use rcode_sdk::{Address, Error, ErrorKind, wire::Reply};
+use rcode_sdk::{Address, Error, ErrorKind, MAX_MESSAGE_BYTES, wire::Reply};
 
 use super::{
     courier::Courier,
     interface::{Client, Errand, Output, Purpose},
+    lies::Lies,
     parcel::{CallId, Lack, Mail, Parcel, Ticket},
 };
 use crate::{
@@ -29,8 +26,6 @@ const FLUSH: Duration = Duration::from_millis(200);
 pub(super) const FENCED: &str = "this node has no lease from a majority of the nodes";
 /// The tools may log this many warnings a second.
 const WARNINGS: u32 = 20;
-/// Falsified answers that are remembered, for the vote that finds them out.
-const LIES: usize = 4096;
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
 pub(super) enum Timer {
@@ -89,9 +84,7 @@ pub(super) struct Office {
     pub(super) tickets: u64,
     /// Warnings in this second.
     pub(super) warned: u32,
-    /// How many answers of each task are yet to be falsified, and the latest calls in which one was.
-    pub(super) liars: BTreeMap<TaskId, u32>,
-    pub(super) lies: VecDeque<(TaskId, CallId)>,
+    pub(super) lies: Lies,
 }
 
 pub(super) struct Desk<'a> {
@@ -173,18 +166,9 @@ impl Desk<'_> {
     /// Like [`Self::blame`], for its answer in `call`.
     pub(super) fn blame_answer(&mut self, (task, run): (TaskId, RunId), call: CallId, code: i64, text: String) {
         if self.host.is_live(task, run) {
-            let injected = self.office.lies.contains(&(task, call));
+            let injected = self.office.lies.was_told(task, call);
             self.host.note_marked(task, Remark::Error(Failure { code, text }), injected, self.now);
         }
-    }
-
-    /// A task's answer as the vote gets it: another, if an injection says so.
-    pub(super) fn pass_on(&mut self, task: TaskId, call: CallId, answer: Bytes) -> Bytes {
-        let Some(left) = self.office.liars.get_mut(&task).filter(|left| **left > 0) else { return answer };
-        *left -= 1;
-        self.office.lies.truncate(LIES - 1);
-        self.office.lies.push_front((task, call));
-        super::injections::falsified(task, &answer)
     }
 
     pub(super) fn praise(&mut self, task: TaskId, judgements: u64) {
@@ -248,6 +232,14 @@ impl Desk<'_> {
 
 pub(super) fn unknown(what: impl std::fmt::Display) -> Error {
     Error::new(ErrorKind::Invalid, format_args!("the applet in force has no {what}; check the number, or declare it"))
+}
+
+pub(super) fn check_size(message: &[u8]) -> Result<(), Error> {
+    if message.len() > MAX_MESSAGE_BYTES {
+        let text = format_args!("this has {} bytes, and the limit is {MAX_MESSAGE_BYTES}; split it", message.len());
+        return Err(Error::new(ErrorKind::Invalid, text));
+    }
+    Ok(())
 }
 
 /// `T1, T2`.

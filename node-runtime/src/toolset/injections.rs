@@ -5,19 +5,16 @@ use std::{
     time::Duration,
 };
 
-use bytes::Bytes;
-use rcode_ariel::{NodeId, TaskId, config::Declaration};
+use rcode_ariel::{NodeId, config::Declaration};
 use rcode_sdk::{Error, ErrorKind, wire::Reply};
-use serde::{Deserialize, Serialize};
 
 use super::{
     desk::{Desk, Timer},
+    fault::{ABSENCE, Fault},
     interface::{Client, Output, Strike},
     parcel::{Parcel, Ticket},
 };
 
-/// How long a dropped node stays away, unless it is told.
-pub(crate) const ABSENCE: Duration = Duration::from_secs(10);
 /// How long a client waits for another node.
 const PATIENCE: Duration = Duration::from_secs(3);
 /// A node that is to be dropped waits this long for its peers to know why; then this long for its answer to get out.
@@ -25,17 +22,6 @@ const WARNING: Duration = Duration::from_secs(1);
 const LAST_WORD: Duration = Duration::from_millis(100);
 /// An `INJECT` that is due before the node has a role looks again this soon.
 const NO_ROLE: Duration = Duration::from_millis(50);
-
-#[derive(Debug, Clone, Copy, Serialize, Deserialize)]
-pub(crate) enum Fault {
-    Crash(TaskId),
-    /// For this long, or until its run is ended.
-    Hang(TaskId, Option<Duration>),
-    /// So many of its answers.
-    Falsify(TaskId, u32),
-    Backbone(NodeId),
-    Drop(NodeId, Duration),
-}
 
 /// This node is about to be dropped.
 struct Doom {
@@ -74,16 +60,6 @@ fn locate(desk: &Desk<'_>, fault: Fault) -> Result<NodeId, String> {
         }
     };
     desk.is_up(node).then_some(node).ok_or_else(|| format!("node {} is not up; try again when it is", node.0))
-}
-
-/// An answer that is far from `answer`, also as a number, and from what another task would make of it.
-pub(super) fn falsified(task: TaskId, answer: &[u8]) -> Bytes {
-    let number = str::from_utf8(answer).ok().and_then(|text| text.trim().parse::<f64>().ok());
-    match number.map(|number| (number.abs().ceil() + 1000.0) * (2.0 + f64::from(task.0))).filter(|it| it.is_finite()) {
-        Some(wrong) => wrong.to_string().into(),
-        None if answer.starts_with(b"falsified") => format!("wrong answer of {task}").into(),
-        None => format!("falsified answer of {task}").into(),
-    }
 }
 
 impl Injections {
@@ -151,7 +127,7 @@ impl Injections {
                         "{task} is no member of a redundant task of the applet in force, so it gives no answers"
                     ));
                 }
-                desk.office.liars.insert(task, times);
+                desk.office.lies.due.insert(task, times);
                 Ok(match times {
                     1 => format!("the next answer of {task} will be wrong"),
                     _ => format!("the next {times} answers of {task} will be wrong"),
@@ -227,18 +203,4 @@ impl Injections {
 
 fn dropped(node: NodeId, absence: Duration) -> String {
     format!("node {} crashes with its tasks, and is back in {}", node.0, humantime::format_duration(absence))
-}
-
-#[cfg(test)]
-mod tests {
-    use super::*;
-
-    #[test]
-    fn a_lie_is_never_the_truth_nor_another_tasks_lie() {
-        for truth in ["0", "-1000", "3000", "2.5", "1e308", "NaN", "", "yes", "falsified answer of T1"] {
-            let lies = [1, 2].map(|task| falsified(TaskId(task), truth.as_bytes()));
-            assert!(lies[0] != lies[1] && lies.iter().all(|lie| lie != truth), "{truth}: {lies:?}");
-        }
-        assert_eq!(falsified(TaskId(1), b"2.5"), "3009");
-    }
 }

@@ -11,7 +11,7 @@ use rcode_sdk::{
 
 use super::{
     courier::Packet,
-    injections::Fault,
+    fault::Fault,
     parcel::{CallId, Cell, CellId, Ticket},
 };
 use crate::{

@@ -191,7 +191,7 @@ impl Member {
             }
             _ => {}
         }
-        let answer = answer.map(|answer| desk.pass_on(task, job.call, answer));
+        let answer = answer.map(|answer| desk.office.lies.pass_on(task, job.call, answer));
         desk.office.memos.push_back(Memo::Served(task, run, job.call, answer));
     }
 

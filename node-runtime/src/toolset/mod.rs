@@ -1,19 +1,23 @@
 //! The tools that an applet declares, as one state machine for each node. It reads the node's copy of the ledger, and
 //! reports to the manager only through the host.
 //!
-//! - `watchdogs`; `post` and `mailboxes`; `barriers`; `memories`; `deeds` (hooks, and actions on nodes); `injections`.
+//! - `watchdogs`; `post` and `mailboxes`; `barriers`; `memories`; `deeds` (hooks, and actions on nodes).
+//! - `injections` brings about a `fault`, and has members tell `lies`.
 //! - Redundant tasks: `calls` is the caller's side, and the `voter` the members'. It holds a `vote` on what `members`
 //!   answer, or `retries` get accepted.
 //! - They work at one `desk`, and reach other nodes with a `parcel`, by the `courier`.
-//! - `interface` is what the shell sees, and `routing` takes that to each tool.
+//! - `interface` is what the shell sees, and `routing` takes that to each tool; `asks` does so for what tasks say.
 
+mod asks;
 mod barriers;
 mod calls;
 mod courier;
 mod deeds;
 mod desk;
+mod fault;
 mod injections;
 mod interface;
+mod lies;
 mod mailboxes;
 mod members;
 mod memories;
@@ -28,7 +32,7 @@ mod watchdogs;
 use std::{sync::Arc, time::Duration};
 
 pub(crate) use courier::Packet;
-pub(crate) use injections::{ABSENCE, Fault};
+pub(crate) use fault::{ABSENCE, Fault};
 pub use interface::Ending;
 pub(crate) use interface::{Checkpoint, Client, Errand, Exit, Input, Output, Pulse, Purpose, Said, Strike};
 pub(crate) use parcel::{Cell, CellId, Ticket};
@@ -73,7 +77,6 @@ impl Toolset {
             outputs: Vec::new(),
             tickets: incarnation.0 >> 1,
             warned: 0,
-            liars: Default::default(),
             lies: Default::default(),
         };
         Self { office, tools: Tools::default() }
@@ -83,9 +86,7 @@ impl Toolset {
         let Around { ledger, host, now } = around;
         let mut desk = Desk { office: &mut self.office, ledger, host, now };
         let outcome = work(&mut self.tools, &mut desk);
-        while let Some(memo) = desk.office.memos.pop_front() {
-            self.tools.read(&mut desk, memo);
-        }
+        self.tools.read_memos(&mut desk);
         outcome
     }
 
@@ -97,7 +98,7 @@ impl Toolset {
         }
         let kit = program.map(|program| Arc::new(Kit::of(program, layout)));
         (self.office.kit, self.office.layout) = (kit.clone(), Arc::clone(layout));
-        self.office.liars.retain(|task, _| layout.allows_injection && layout.tasks.contains_key(task));
+        self.office.lies.due.retain(|task, _| layout.allows_injection && layout.tasks.contains_key(task));
         self.work(around, |tools, desk| {
             desk.host.set_judged(|task| kit.as_ref().is_some_and(|kit| kit.judged.contains(&task)), desk.now);
             tools.watchdogs.equip(desk, kit.as_deref());

@@ -12,7 +12,7 @@ use rcode_ariel::{
 use rcode_sdk::Error;
 use serde::{Deserialize, Serialize};
 
-use super::injections::Fault;
+use super::fault::Fault;
 use crate::task::{Incarnation, OrderId, RunId};
 
 /// Ties a reply to what it answers. A node counts them from a random start, so none fits a reply to its predecessor.

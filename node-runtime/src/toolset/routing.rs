@@ -1,47 +1,41 @@
 //! Takes each input, parcel and time-out to the tool that it is for.
 
-use std::{collections::BTreeMap, sync::Arc, time::Duration};
+use std::collections::BTreeMap;
 
-use bytes::Bytes;
-use rcode_ariel::{BarrierId, MemoryId, NodeId, TaskId, code, config::Scheme};
-use rcode_sdk::{
-    Address, Error, ErrorKind, MAX_MESSAGE_BYTES, MessageKind,
-    wire::{Ask, Reply},
-};
+use rcode_ariel::{NodeId, TaskId, code, config::Scheme};
+use rcode_sdk::wire::Reply;
 
 use super::{
-    barriers::{self, Arrival},
-    calls::{self, Caller},
-    deeds,
-    desk::{Desk, Memo, Timer, unknown},
+    barriers::{Arrival, Barriers},
+    calls::{Caller, Calls},
+    deeds::Deeds,
+    desk::{Desk, Memo, Timer},
     injections::Injections,
-    interface::{Client, Input, Output, Purpose, Said, Strike},
-    mailboxes,
-    members::{self, Job},
+    interface::{Input, Output, Purpose, Strike},
+    mailboxes::Mailboxes,
+    members::{Job, Members},
     memories::Memories,
-    parcel::{Mail, Parcel, Request},
-    post::{self, Sender},
-    retries::{self, Attempt},
-    voter, watchdogs,
+    parcel::{Parcel, Request},
+    post::{Post, Sender},
+    retries::{Attempt, Retries},
+    voter::Voter,
+    watchdogs::Watchdogs,
 };
-use crate::{
-    kit::Kit,
-    task::{Failure, Incarnation, Remark, RunId},
-};
+use crate::task::Incarnation;
 
 #[derive(Default)]
 pub(super) struct Tools {
-    pub(super) watchdogs: watchdogs::Watchdogs,
-    post: post::Post,
-    pub(super) mailboxes: mailboxes::Mailboxes,
-    pub(super) calls: calls::Calls,
-    voter: voter::Voter,
-    members: members::Members,
-    retries: retries::Retries,
-    pub(super) barriers: barriers::Barriers,
-    memories: Memories,
+    pub(super) watchdogs: Watchdogs,
+    pub(super) post: Post,
+    pub(super) mailboxes: Mailboxes,
+    pub(super) calls: Calls,
+    voter: Voter,
+    pub(super) members: Members,
+    pub(super) retries: Retries,
+    pub(super) barriers: Barriers,
+    pub(super) memories: Memories,
     injections: Injections,
-    pub(super) deeds: deeds::Deeds,
+    pub(super) deeds: Deeds,
     /// The nodes that were up at the last look: each one's process, and its stay.
     stays: BTreeMap<NodeId, (Option<Incarnation>, u64)>,
 }
@@ -61,7 +55,7 @@ impl Tools {
             }
             Input::Task(task, run, said) => self.hear(desk, (task, run), said),
             Input::Call(client, id, input) => {
-                let called = check_size(&input).and_then(|()| self.calls.call(desk, Caller::Client(client), id, input));
+                let called = self.calls.call(desk, Caller::Client(client), id, input);
                 called.unwrap_or_else(|error| desk.reply(client, Err(error)));
             }
             Input::Inject(client, fault) => self.injections.ask(desk, client, fault),
@@ -75,111 +69,14 @@ impl Tools {
         }
     }
 
-    fn hear(&mut self, desk: &mut Desk<'_>, (task, run): (TaskId, RunId), said: Said) {
-        let is_over = desk.host.run(task).is_none_or(|now| now.id != run || !now.has_processes);
-        match said {
-            Said::Gone(client) => {
-                self.mailboxes.dismiss(desk, task, client);
-                self.members.dismiss(task, client);
-                self.barriers.dismiss(desk, client);
-            }
-            Said::Ask(client, _) if is_over => {
-                desk.reply(client, Err(Error::new(ErrorKind::NoNode, "this run of the task is over")))
-            }
-            _ if is_over => {}
-            Said::Ask(client, ask) => match self.ask(desk, (task, run), client, ask) {
-                Ok(None) => {}
-                Ok(Some(reply)) => desk.reply(client, Ok(reply)),
-                Err(error) => desk.reply(client, Err(error)),
-            },
-            Said::Pulse(pulse) => self.watchdogs.attach(desk, task, pulse),
-            Said::Line(line) => self.members.line(desk, task, line),
-            Said::Ping => self.watchdogs.notified(desk, task),
-            Said::Trigger => self.watchdogs.trigger(desk, task),
+    /// Also those that come of reading one.
+    pub(super) fn read_memos(&mut self, desk: &mut Desk<'_>) {
+        while let Some(memo) = desk.office.memos.pop_front() {
+            self.read(desk, memo);
         }
-        self.retries.review(desk, &mut self.members, task);
     }
 
-    /// Gives the reply, if there is one already.
-    fn ask(
-        &mut self,
-        desk: &mut Desk<'_>,
-        from: (TaskId, RunId),
-        client: Client,
-        ask: Ask,
-    ) -> Result<Option<Reply>, Error> {
-        let (task, asker) = (from.0, (from.0, client));
-        if matches!(ask, Ask::Send(..) | Ask::Call(..) | Ask::Barrier(_)) {
-            desk.check_joined().and_then(|()| desk.check_not_isolated(task))?;
-        }
-        match ask {
-            Ask::Pulse | Ask::Beat => self.watchdogs.beat(desk, task, desk.now),
-            Ask::Feed(to) => return self.watchdogs.feed_named(desk, from, to).map(|()| Some(Reply::Done)),
-            Ask::Phase(phase) => return report(desk, task, Remark::Phase(phase)),
-            Ask::Error(0) => {
-                return Err(Error::new(ErrorKind::Invalid, "to ERRT, 0 means no error; give another code"));
-            }
-            Ask::Error(code) => {
-                return report(desk, task, Remark::Error(Failure { code, text: format!("it reported error {code}") }));
-            }
-            Ask::Send(to, body) => return self.send(desk, from, client, to, body),
-            Ask::Receive { from, micros } => {
-                from.into_iter().try_for_each(|from| check_sender(desk, TaskId(from)))?;
-                self.mailboxes.receive(desk, asker, from.map(TaskId), micros.map(Duration::from_micros));
-            }
-            Ask::Call(id, input) => {
-                check_size(&input).and_then(|()| self.calls.call(desk, Caller::Client(client), TaskId(id), input))?
-            }
-            Ask::Request => self.members.ask(desk, task, client),
-            Ask::Answer(number, answer) => self.members.answer(desk, task, number, answer),
-            Ask::Write { memory, key, value } => {
-                self.memories.access(desk, asker, (MemoryId(memory), key), Some(value))?
-            }
-            Ask::Read { memory, key } => self.memories.access(desk, asker, (MemoryId(memory), key), None)?,
-            Ask::Barrier(id) => self.barriers.wait(desk, task, client, BarrierId(id))?,
-        }
-        Ok(None)
-    }
-
-    /// A message is a call to a redundant task, a heartbeat to a watchdog, and mail to any other.
-    fn send(
-        &mut self,
-        desk: &mut Desk<'_>,
-        from: (TaskId, RunId),
-        client: Client,
-        to: Address,
-        body: Bytes,
-    ) -> Result<Option<Reply>, Error> {
-        check_size(&body)?;
-        let (kit, layout) = (desk.office.kit.clone(), Arc::clone(&desk.office.layout));
-        let is_watchdog = |id: &TaskId| {
-            kit.as_ref().is_some_and(|kit| kit.watchdogs.contains_key(id)) && !layout.tasks.contains_key(id)
-        };
-        let id = if let Address::Any(id) = to { Some(TaskId(id)) } else { None };
-        let tool = kit.as_ref().and_then(|kit| match to {
-            Address::Group(id) => {
-                kit.redundant.get(&TaskId(id)).filter(|tool| !matches!(tool.scheme, Scheme::Retry(_)))
-            }
-            _ => kit.redundant.get(&id?),
-        });
-        if let Some(id) = tool.map(|tool| tool.id) {
-            return self
-                .calls
-                .call(desk, Caller::Message { sender: Some(from.0), hops: 0 }, id, body)
-                .map(|()| Some(Reply::Done));
-        }
-        let alias = || kit.as_ref()?.aliases.get(&id?.0).copied();
-        let single = id.filter(|id| layout.tasks.contains_key(id) || is_watchdog(id)).or_else(alias);
-        let mut members = single.map_or_else(|| desk.group(to), |task| Ok(vec![task]))?;
-        if members.extract_if(.., |id| is_watchdog(id)).count() > 0 {
-            self.watchdogs.feed_named(desk, from, to)?;
-        }
-        let mail = Mail { from: Some(from.0), kind: MessageKind::Data as u32, body };
-        self.post.send(desk, Sender::Client(client), &members, &mail);
-        Ok(None)
-    }
-
-    pub(super) fn read(&mut self, desk: &mut Desk<'_>, memo: Memo) {
+    fn read(&mut self, desk: &mut Desk<'_>, memo: Memo) {
         match memo {
             Memo::Parcel(from, parcel) => self.open(desk, from, parcel),
             Memo::Served(task, run, call, answer) if self.retries.is_trying(task, call) => {
@@ -250,9 +147,7 @@ impl Tools {
     pub(super) fn review_member(&mut self, desk: &mut Desk<'_>, task: TaskId) {
         self.members.review(desk, task);
         // What the member has given up must reach a retry block first, or that would let the next run start.
-        while let Some(memo) = desk.office.memos.pop_front() {
-            self.read(desk, memo);
-        }
+        self.read_memos(desk);
         self.retries.review(desk, &mut self.members, task);
     }
 
@@ -306,32 +201,6 @@ impl Tools {
             Timer::Doom => self.injections.advance_doom(desk),
         }
     }
-}
-
-fn report(desk: &mut Desk<'_>, task: TaskId, remark: Remark) -> Result<Option<Reply>, Error> {
-    if !desk.host.has_room(task) {
-        let text = "no manager has taken this task's earlier reports; see `rcode status --node`";
-        return Err(Error::new(ErrorKind::NotReady, text));
-    }
-    desk.host.note(task, remark, desk.now);
-    Ok(Some(Reply::Done))
-}
-
-/// Before the first applet, any number may yet turn out to be a tool's.
-fn check_sender(desk: &Desk<'_>, id: TaskId) -> Result<(), Error> {
-    let is_tool = |kit: &Arc<Kit>| kit.redundant.contains_key(&id) || kit.watchdogs.contains_key(&id);
-    if desk.office.layout.tasks.contains_key(&id) || desk.office.kit.as_ref().is_none_or(is_tool) {
-        return Ok(());
-    }
-    Err(unknown(format_args!("task or tool {}", id.0)))
-}
-
-fn check_size(message: &[u8]) -> Result<(), Error> {
-    if message.len() > MAX_MESSAGE_BYTES {
-        let text = format_args!("this has {} bytes, and the limit is {MAX_MESSAGE_BYTES}; split it", message.len());
-        return Err(Error::new(ErrorKind::Invalid, text));
-    }
-    Ok(())
 }
 
 #[cfg(test)]

@@ -51,8 +51,7 @@ fn serves(redundant: &Redundant, standing: impl Fn(TaskId) -> Standing + Copy) -
 /// Whether more than half of the seats work, counted as the voter counts them.
 pub(super) fn has_majority(redundant: &Redundant, standing: impl Fn(TaskId) -> Standing) -> bool {
     let members = || redundant.members.iter().map(|member| standing(member.task));
-    let seats = redundant.members.iter().filter(|member| !member.spare).count();
-    2 * members().filter(|it| it.works).count() > seats.max(members().filter(|it| it.seated).count())
+    2 * members().filter(|it| it.works).count() > redundant.strength().max(members().filter(|it| it.seated).count())
 }
 
 impl fmt::Display for Service {
