@@ -1,21 +1,12 @@
 //! The parts of the cluster file that name keys and certificates.
 
-use std::path::{Path, PathBuf};
+use std::path::Path;
 
 use rcode_files::{FileError, settings::Settings, text};
 use rcode_proto::{PublicKey, Trust, tls::ClientTls};
-use serde::Deserialize;
 use toml::Spanned;
 
-use super::RawFile;
-
-#[derive(Deserialize)]
-#[serde(deny_unknown_fields, expecting = "a table, as in tls = { ca = \"ca.pem\" }")]
-pub(super) struct RawTls {
-    ca: Option<Spanned<PathBuf>>,
-    cert: Option<Spanned<PathBuf>>,
-    key: Option<Spanned<PathBuf>>,
-}
+use super::raw::{RawFile, RawTls};
 
 impl RawTls {
     pub(super) fn read(&self, file: Settings<'_>, folder: &Path) -> Result<ClientTls, FileError> {

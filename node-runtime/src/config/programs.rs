@@ -9,41 +9,16 @@ use std::{
 use hyper::Uri;
 use rcode_ariel::{NodeId, TaskId, config::metric};
 use rcode_files::{FileError, settings::Settings};
-use serde::Deserialize;
 use toml::Spanned;
 
-use super::{LONGEST, RawFile, RawTask, check_address, known_node};
+use super::{
+    placing::known_node,
+    raw::{RawCommand, RawFile, RawMetric, RawProbe, RawTask, check_address, duration},
+};
 use crate::{deed::Power, layout::Layout, supervision::Program};
 
 const HOOK_TIMEOUT: Duration = Duration::from_secs(10);
 const METRIC_TIMEOUT: Duration = Duration::from_secs(5);
-
-pub(super) type RawCommand = Spanned<Vec<String>>;
-
-#[derive(Deserialize)]
-#[serde(deny_unknown_fields)]
-pub(super) struct RawHook {
-    id: Spanned<u32>,
-    command: RawCommand,
-    timeout: Option<Spanned<String>>,
-    node: Option<Spanned<u32>>,
-}
-
-#[derive(Deserialize)]
-#[serde(deny_unknown_fields)]
-pub(super) struct RawMetric {
-    name: Spanned<String>,
-    command: RawCommand,
-    timeout: Option<Spanned<String>>,
-}
-
-#[derive(Deserialize)]
-#[serde(deny_unknown_fields)]
-pub(super) struct RawProbe {
-    command: Option<RawCommand>,
-    tcp: Option<Spanned<String>>,
-    http: Option<Spanned<String>>,
-}
 
 #[derive(Debug, Clone)]
 pub(crate) enum Probe {
@@ -73,12 +48,11 @@ impl Programs {
     ) -> Result<Self, FileError> {
         let mut programs = Self::default();
         raw.task.iter().try_for_each(|task| programs.add_task(file, task, folder))?;
-        let limit = |timeout: &Option<Spanned<String>>, default| match timeout {
-            Some(given) if file.duration(given, LONGEST)?.is_zero() => {
+        let limit = |timeout: &Option<Spanned<String>>, default| match (timeout, duration(file, timeout, default)?) {
+            (Some(given), Duration::ZERO) => {
                 Err(file.error(given.span(), "with no time it could never run; give it some"))
             }
-            Some(given) => file.duration(given, LONGEST),
-            None => Ok(default),
+            (_, limit) => Ok(limit),
         };
         for hook in &raw.hook {
             let (id, entry) =

@@ -65,25 +65,19 @@ impl Folder {
             Err(error) => Err(FileError::io(&path, "read", &error)),
         };
         let Some(offer) = offer else { return held.map_err(storage) };
-        match held {
+        let is_new = match held {
             Ok(Some(held)) if held == offer || held.stamp > offer.stamp => return Ok(None),
-            Ok(None) => {
-                durable::create_folder(&self.path).map_err(storage)?;
-                if *self.count.get_or_insert_with(|| self.path.read_dir().map_or(0, Iterator::count)) >= CELLS {
-                    return Err(Error::new(
-                        ErrorKind::Full,
-                        format_args!("a node holds {CELLS} cells already; use fewer keys"),
-                    ));
-                }
-            }
-            _ => {
-                return durable::replace(&path, &encode(&name, &offer), durable::PRIVATE)
-                    .map(|()| None)
-                    .map_err(storage);
+            held => matches!(held, Ok(None)),
+        };
+        if is_new {
+            durable::create_folder(&self.path).map_err(storage)?;
+            if *self.count.get_or_insert_with(|| self.path.read_dir().map_or(0, Iterator::count)) >= CELLS {
+                let text = format_args!("a node holds {CELLS} cells already; use fewer keys");
+                return Err(Error::new(ErrorKind::Full, text));
             }
         }
         durable::replace(&path, &encode(&name, &offer), durable::PRIVATE).map_err(storage)?;
-        self.count = self.count.map(|count| count + 1);
+        self.count = self.count.map(|count| count + usize::from(is_new));
         Ok(None)
     }
 }

@@ -3,26 +3,25 @@
 use std::{
     fs::File,
     io::{self, Seek, Write},
-    os::{fd::AsRawFd, unix::process::ExitStatusExt},
+    os::fd::AsRawFd,
     path::Path,
     process::Stdio,
     time::Duration,
 };
 
 use rcode_files::{FileError, describe};
-use rustix::{
-    fs::{MemfdFlags, memfd_create},
-    process::{Pid, Signal, WaitId, WaitIdOptions, kill_process_group, waitid},
-};
+use rustix::fs::{MemfdFlags, memfd_create};
 use tokio::{
-    io::{AsyncRead, AsyncReadExt},
-    process::{Child, Command},
-    signal::unix::{SignalKind, signal},
+    process::Command,
     sync::{Semaphore, SemaphorePermit},
     time::timeout,
 };
 
-use super::{checkpoint::Checkpoints, probe};
+use super::{
+    checkpoint::Checkpoints,
+    execution::{Outcome, end_of, execute, too_slow, unstartable},
+    probe,
+};
 use crate::{
     config::{Probe, Programs},
     supervision::Program,
@@ -34,8 +33,7 @@ const AT_ONCE: usize = 16;
 /// Metrics and tests that may run or wait.
 const JUDGING: usize = 4096;
 const POWER_TIMEOUT: Duration = Duration::from_secs(60);
-/// Of what one writes, so much is kept, and so many lines are logged.
-const OUTPUT_BYTES: u64 = 16 << 10;
+/// Of what one writes.
 const LOGGED_LINES: usize = 20;
 
 /// What the cluster file gives the errands. One that has begun ends with what it began with.
@@ -62,9 +60,6 @@ pub(super) struct Errands {
     judges: Semaphore,
     judging: Semaphore,
 }
-
-/// How a program ended, and what it wrote to its standard error.
-type Outcome = Result<(Exit, Vec<u8>), String>;
 
 impl Errands {
     pub(super) fn new(open_files: Option<u64>) -> Self {
@@ -149,81 +144,11 @@ impl Errands {
     }
 }
 
-/// A program that is killed with its group if the node stops first.
-struct Group(Child);
-
-impl Drop for Group {
-    fn drop(&mut self) {
-        if let Some(leader) = unreaped(&self.0) {
-            let _ = kill_process_group(leader, Signal::KILL);
-        }
-    }
-}
-
-/// Until it is reaped, its number cannot be a stranger's.
-fn unreaped(child: &Child) -> Option<Pid> {
-    Pid::from_raw(child.id()? as i32)
-}
-
-/// Runs it to its end or its `limit`, and then kills what is left of its group.
-async fn execute(program: &Program, mut command: Command, limit: Duration) -> Outcome {
-    let mut group = Group(command.spawn().map_err(|error| unstartable(program, &error))?);
-    let child = &mut group.0;
-    let (output, errors) = (child.stdout.take(), child.stderr.take());
-    let (mut kept_output, mut kept_errors) = (Vec::new(), Vec::new());
-    let ended = {
-        let mut reading = std::pin::pin!(async {
-            tokio::join!(keep(output, &mut kept_output), keep(errors, &mut kept_errors));
-        });
-        let mut ending = std::pin::pin!(end_with_group(child, limit));
-        tokio::select! {
-            () = &mut reading => ending.await,
-            // One that has left the group may hold the pipes.
-            ended = &mut ending => (ended, timeout(Duration::from_millis(50), reading).await).0,
-        }
-    };
-    Ok((Exit { output: kept_output.into(), ..ended? }, kept_errors))
-}
-
-async fn end_with_group(child: &mut Child, limit: Duration) -> Result<Exit, String> {
-    let Some(leader) = unreaped(child) else { return end_of(child).await };
-    let ended = async {
-        let mut endings = signal(SignalKind::child()).ok();
-        let peek = WaitIdOptions::EXITED | WaitIdOptions::NOHANG | WaitIdOptions::NOWAIT;
-        while let (Ok(None), Some(endings)) = (waitid(WaitId::Pid(leader), peek), &mut endings) {
-            endings.recv().await;
-        }
-    };
-    let is_in_time = timeout(limit, ended).await.is_ok();
-    let _ = kill_process_group(leader, Signal::KILL);
-    if is_in_time { end_of(child).await } else { Err(too_slow(limit) + ", and is killed") }
-}
-
-async fn end_of(child: &mut Child) -> Result<Exit, String> {
-    let status = child.wait().await.map_err(|error| format!("is lost: {}", describe(&error)))?;
-    Ok(Exit { status: status.code().unwrap_or_else(|| 128 + status.signal().unwrap_or(0)), ..Exit::default() })
-}
-
-async fn keep(pipe: Option<impl AsyncRead + Unpin>, kept: &mut Vec<u8>) {
-    if let Some(mut pipe) = pipe {
-        let _ = (&mut pipe).take(OUTPUT_BYTES).read_to_end(kept).await;
-        let _ = tokio::io::copy(&mut pipe, &mut tokio::io::sink()).await;
-    }
-}
-
 fn logged(mark: &str, outcome: Outcome, with_output: bool) -> Result<Exit, String> {
     let (exit, errors) = outcome?;
     let texts = [if with_output { &exit.output[..] } else { &[] }, &errors].map(String::from_utf8_lossy);
     texts.iter().flat_map(|text| text.lines()).take(LOGGED_LINES).for_each(|line| tracing::info!("[{mark}] {line}"));
     Ok(exit)
-}
-
-fn too_slow(limit: Duration) -> String {
-    format!("has not ended within {}", humantime::format_duration(limit))
-}
-
-fn unstartable(program: &Program, error: &io::Error) -> String {
-    format!("has failed: {}", program.unstartable(error).text)
 }
 
 fn in_memory(bytes: &[u8]) -> Result<File, String> {

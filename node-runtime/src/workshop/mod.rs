@@ -2,12 +2,14 @@
 //!
 //! - From tasks, through one `door`: the `switchboard` (the SDK, with its `pulse`), `notify` (systemd's protocol) and
 //!   `lines` (standard input and output).
-//! - `errands` runs hooks, metrics, tests and each `probe`. `checkpoint` copies state folders, and `cellar` stores cells.
+//! - `errands` runs hooks, metrics, tests and each `probe`; `execution` sees a program to its end.
+//! - `checkpoint` copies state folders, and `cellar` stores cells.
 
 mod cellar;
 mod checkpoint;
 mod door;
 mod errands;
+mod execution;
 mod lines;
 mod notify;
 mod probe;
