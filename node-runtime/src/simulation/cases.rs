@@ -5,6 +5,7 @@ use std::time::Duration;
 use rcode_ariel::NodeId;
 
 use super::{
+    rest::assert_settles,
     scripts::{PAIR, TRIGGER, TRIGGER_CODE, WITNESSES, plain},
     world::World,
 };
@@ -17,12 +18,6 @@ pub(super) fn settled(seed: u64, nodes: u32, majority: bool) -> World {
     world.settle().unwrap();
     world.log.clear();
     world
-}
-
-#[track_caller]
-pub(super) fn assert_settles(world: &mut World) {
-    let outcome = world.settle();
-    assert_eq!((outcome, &world.violation), (Ok(()), &None), "{}", world.log.join("\n"));
 }
 
 #[track_caller]

@@ -1,41 +1,12 @@
 //! The incidents of a simulated cluster. Each is played again under its own applet, and must do the same.
 
-use std::collections::BTreeMap;
-
-use rcode_ariel::NodeId;
 use rcode_proto::v1;
 
 use super::world::World;
 use crate::{
     history::words,
-    task::Incarnation,
-    trace::{Key, News, Outcome, Trace},
+    trace::{Outcome, Trace},
 };
-
-/// The latest trace of each recovery, by the process that followed it.
-#[derive(Default)]
-pub(super) struct Traces(BTreeMap<(NodeId, Incarnation, Key), Trace>);
-
-impl Traces {
-    /// Returns false if the news is of a recovery that has ended.
-    pub(super) fn hear(&mut self, node: NodeId, incarnation: Incarnation, news: News) -> bool {
-        match news {
-            News::Trace(trace) => {
-                let earlier = self.0.insert((node, incarnation, trace.key), *trace);
-                return earlier.is_none_or(|earlier| earlier.outcome == Outcome::UnderWay);
-            }
-            News::Interrupted => {
-                let own = self
-                    .0
-                    .iter_mut()
-                    .filter(|((_, own, _), it)| *own == incarnation && it.outcome == Outcome::UnderWay);
-                own.for_each(|(_, trace)| trace.outcome = Outcome::Interrupted);
-            }
-            News::Began { .. } | News::Took(_) => {}
-        }
-        true
-    }
-}
 
 fn incident(trace: &Trace) -> v1::Incident {
     let mut incident = v1::Incident::default();

@@ -6,16 +6,14 @@ use rcode_ariel::NodeId;
 
 use super::{
     scripts,
-    storm::{ms, seeds},
-    tools::Act,
-    world::{Happening, World},
+    seeds::seeds,
+    tools::{Act, INJECTOR},
+    world::{Happening, World, ms},
 };
 use crate::{
     layout::Layout,
-    toolset::{Client, Fault, Input},
+    toolset::{Fault, Input},
 };
-
-pub(super) const INJECTOR: Client = Client(u64::MAX);
 
 fn cluster(seed: u64, allows_injection: bool) -> World {
     let layout = Layout { allows_injection, ..scripts::layout(3 + seed as u32 % 3, seed.is_multiple_of(2)) };
@@ -49,8 +47,7 @@ impl World {
 
 #[test]
 fn an_injected_fault_is_marked_and_the_same_fault_afterwards_is_not() {
-    let (first, end) = seeds(12);
-    for seed in first..end {
+    for seed in seeds(12) {
         let mut world = cluster(seed, true);
         (world.network.loss, world.network.duplication) = (0.02, 0.05);
         let [through, any] = [(); 2].map(|()| NodeId(world.random.u32(..3)));

@@ -7,8 +7,7 @@ use rcode_ariel::{Program, TaskId};
 use super::{
     cases::{N, SECOND},
     scripts::{self, PAIR, TRIGGER},
-    storm::ms,
-    world::World,
+    world::{World, ms},
 };
 use crate::applet::Verified;
 
@@ -27,9 +26,7 @@ fn applet(version: u32) -> Arc<Verified> {
             "IF [ FAULTY T1 ] THEN STOP T1; RESTART T4 FI",
             "IF [ FAULTY T1 ] THEN STOP T1; PAUSE 5; START T2 FI",
         ]
-        .map(|source| {
-            rcode_ariel::compile("sim".as_ref(), source, &mut |_: &_| Err(String::new())).program.unwrap().into()
-        })
+        .map(scripts::compile)
     });
     scripts::signed(version, 0, &PROGRAMS[version as usize - 1])
 }

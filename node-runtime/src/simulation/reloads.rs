@@ -6,10 +6,11 @@ use rcode_ariel::{NodeId, TaskId};
 use rcode_proto::Trust;
 
 use super::{
-    cases::{N, SECOND, assert_settles, settled, version},
+    cases::{N, SECOND, settled, version},
+    rest::assert_settles,
     scripts::{KEYS, PAIR, STOLEN, TRIGGER, TRIGGER_CODE, plain},
-    storm::{ms, seeds},
-    world::World,
+    seeds::assert_each_seed,
+    world::{World, ms},
 };
 use crate::{
     applet::Terms,
@@ -232,15 +233,8 @@ fn storm(world: &mut World, is_rough: bool) -> Result<(), String> {
 
 #[test]
 fn every_storm_of_reloads_ends_on_the_last_file_with_no_task_run_twice_and_no_floor_poisoned() {
-    let (first, end) = seeds(150);
-    let mut failed = Vec::new();
-    for seed in first..end {
+    assert_each_seed(150, |seed| {
         let mut world = World::new(seed, 2 + (seed / 4 % 3) as u32, seed % 4 < 2);
-        let outcome = storm(&mut world, seed % 2 == 0);
-        failed.extend(outcome.err().map(|why| format!("RCODE_SEEDS={seed}..{}: {why}", seed + 1)));
-        if end == first + 1 {
-            println!("{}", world.log.join("\n"));
-        }
-    }
-    assert!(failed.is_empty(), "{} seeds failed:\n{}", failed.len(), failed.join("\n"));
+        (storm(&mut world, seed % 2 == 0), world)
+    });
 }

@@ -59,11 +59,16 @@ pub(super) fn applet(version: u32) -> Arc<Verified> {
                 IF [ ERRT(T3) == {TRIGGER_CODE} ] THEN LET a = a + 1; RESTART T4; {pause}; RESTART T5; FI
                 IF [ FAULTY T* ] THEN RESTART @1 FI"
             );
-            rcode_ariel::compile("sim".as_ref(), &source, &mut |_: &_| Err(String::new())).program.unwrap().into()
+            compile(&source)
         })
     });
     // Some take several chunks.
     signed(version, if version.is_multiple_of(3) { 60_000 } else { 0 }, &PROGRAMS[version as usize % 4])
+}
+
+pub(super) fn compile(source: &str) -> Arc<Program> {
+    let compiled = rcode_ariel::compile("sim".as_ref(), source, &mut |_: &_| Err(String::new()));
+    compiled.program.unwrap_or_else(|| panic!("{}", compiled.diagnostics.render(false))).into()
 }
 
 /// The publisher's key, and one that is to be revoked.

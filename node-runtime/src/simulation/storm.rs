@@ -1,6 +1,4 @@
 //! Random faults from a seed, then calm, and the checks of what must hold throughout and at the end.
-//!
-//! `RCODE_SEEDS=FIRST..END` chooses the seeds. A range of one also prints its whole log.
 
 use std::{
     collections::BTreeMap,
@@ -8,11 +6,12 @@ use std::{
     time::Duration,
 };
 
-use rcode_ariel::{NodeId, Program, State, TaskId};
+use rcode_ariel::{NodeId, Program, TaskId};
 
 use super::{
     scripts::{self, PAIR, TRIGGER, TRIGGER_CODE, WITNESSES},
-    world::{Sabotage, World},
+    seeds::{assert_each_seed, seeds},
+    world::{Sabotage, World, ms},
 };
 use crate::{applet::Verified, backbone::RoleName, layout::Layout};
 
@@ -25,66 +24,6 @@ enum Weather {
     /// No node dies, and anything happens to the network.
     Partitions,
     Everything,
-}
-
-pub(super) fn ms(milliseconds: u64) -> Duration {
-    Duration::from_millis(milliseconds)
-}
-
-/// The first and the end of the seeds that are chosen, else of so many.
-pub(super) fn seeds(usual: u64) -> (u64, u64) {
-    let Ok(chosen) = std::env::var("RCODE_SEEDS") else { return (0, usual) };
-    chosen.split_once("..").map(|(first, end)| (first.parse().unwrap(), end.parse().unwrap())).unwrap()
-}
-
-impl World {
-    /// Why the living nodes are not at rest in one cluster, if they are not.
-    pub(super) fn unrest(&self) -> Option<String> {
-        let [manager] = self.managers()[..] else { return Some(format!("the managers are {:?}", self.managers())) };
-        let ledger = &self.nodes[&manager].member.ledger;
-        for (id, node) in &self.nodes {
-            let member = &node.member;
-            if member.role == RoleName::Electing || member.ledger.version() != ledger.version() || !ledger.is_up(*id) {
-                return Some(format!("{id} does not follow"));
-            }
-            if (member.ledger.head(), member.ledger.tasks(), member.ledger.nodes())
-                != (ledger.head(), ledger.tasks(), ledger.nodes())
-            {
-                return Some(format!("{id} has another database"));
-            }
-            if member.standing.id() != ledger.head().applet.as_ref().map(|applet| &applet.id) {
-                return Some(format!("{id} has another applet"));
-            }
-            for (task, truth) in &node.tasks {
-                let Some(entry) = ledger.tasks().get(task).filter(|entry| entry.host == Some(*id)) else {
-                    return Some(format!("the database does not have {task} on {id}"));
-                };
-                if !entry.steps.is_empty()
-                    || entry.record.faulty()
-                    || (entry.record.state() == State::Running || entry.standby) != truth.pid.is_some()
-                {
-                    return Some(format!("an error or a plan is lost: {task} has pid {:?}, and {entry:?}", truth.pid));
-                }
-            }
-        }
-        let head = ledger.head();
-        (head.pause.is_some() || head.proposal.is_some() || head.wake.is_some())
-            .then(|| format!("work is under way: {head:?}"))
-    }
-
-    /// Runs until the cluster has been at rest, and unchanged, for a second.
-    pub(super) fn settle(&mut self) -> Result<(), String> {
-        let (mut calm, mut version) = (0, None);
-        for _ in 0..160 {
-            self.run_for(ms(250));
-            let now = self.nodes.values().next().map(|node| node.member.ledger.version());
-            calm = if std::mem::replace(&mut version, now) == now && self.unrest().is_none() { calm + 1 } else { 0 };
-            if calm == 4 {
-                return Ok(());
-            }
-        }
-        Err(format!("it does not settle: {}", self.unrest().unwrap_or_else(|| "the database keeps changing".into())))
-    }
 }
 
 struct Storm {
@@ -242,16 +181,10 @@ impl Storm {
 
 #[test]
 fn every_storm_ends_in_one_cluster_with_nothing_lost_and_nothing_done_twice() {
-    let (first, end) = seeds(300);
-    let mut failed = Vec::new();
-    for seed in first..end {
+    assert_each_seed(300, |seed| {
         let mut storm = Storm::new(seed, None);
-        failed.extend(storm.run().err().map(|why| format!("RCODE_SEEDS={seed}..{}: {why}", seed + 1)));
-        if end == first + 1 {
-            println!("{}", storm.world.log.join("\n"));
-        }
-    }
-    assert!(failed.is_empty(), "{} seeds failed:\n{}", failed.len(), failed.join("\n"));
+        (storm.run(), storm.world)
+    });
 }
 
 /// The audit of each storm plays its incidents again. That proves something only if they are of every kind.
@@ -284,17 +217,14 @@ fn intricate(version: u32) -> Arc<Verified> {
             CLEAR @1
         ELIF [ FAULTY N* AND RESTARTED T4 ] THEN LOG 1; REMOVE ANY @1
         FI";
-    static PROGRAM: LazyLock<Arc<Program>> = LazyLock::new(|| {
-        let compiled = rcode_ariel::compile("sim".as_ref(), SOURCE, &mut |_: &_| Err(String::new()));
-        compiled.program.unwrap_or_else(|| panic!("{}", compiled.diagnostics.render(false))).into()
-    });
+    static PROGRAM: LazyLock<Arc<Program>> = LazyLock::new(|| scripts::compile(SOURCE));
     scripts::signed(version, 0, &PROGRAM)
 }
 
 #[test]
 fn every_incident_of_an_intricate_script_replays_identically() {
-    let ((first, end), mut seen) = (seeds(100), BTreeMap::new());
-    for seed in first..end {
+    let mut seen = BTreeMap::new();
+    for seed in seeds(100) {
         let mut storm = Storm::new(seed, None);
         storm.world = World::of(seed, Layout::clone(&storm.world.layout), intricate);
         storm.world.run_for(ms(1500));
@@ -308,7 +238,7 @@ fn every_incident_of_an_intricate_script_replays_identically() {
         }
     }
     println!("{seen:?}");
-    assert!(seen.len() == 6 || end - first < 100, "{seen:?}");
+    assert!(seen.len() == 6 || seeds(100).count() < 100, "{seen:?}");
 }
 
 #[test]

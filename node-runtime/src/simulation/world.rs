@@ -9,10 +9,10 @@ use std::{
 use rcode_ariel::{NodeId, TaskId};
 
 use super::{
-    incidents::Traces,
     network::Network,
     scripts,
     tools::{Act, Shell},
+    traces::Traces,
 };
 use crate::{
     applet::{Refusal, Standing, Terms, Verified},
@@ -27,6 +27,10 @@ use crate::{
 
 /// More than any sound run has waiting, or logs.
 const RUNAWAY: usize = 50_000;
+
+pub(super) fn ms(milliseconds: u64) -> Duration {
+    Duration::from_millis(milliseconds)
+}
 
 /// A deliberate break of the protocol, made between the machines, to show that the checks can fail.
 #[derive(Debug, Clone, Copy, PartialEq)]

@@ -11,7 +11,10 @@ use rcode_sdk::{
 use super::cast::{self, DAEMON, DISTANT, LOOKOUT, PEERS, PULSING, RETRIED, VOTED};
 use crate::{
     applet::Verified,
-    simulation::{storm::ms, world::World},
+    simulation::{
+        scripts,
+        world::{World, ms},
+    },
     task::Remark,
     tom::Time,
 };
@@ -28,7 +31,7 @@ fn watching(version: u32) -> Arc<Verified> {
         IF [ ERRT(T91) == 1 ] THEN RESTART T91 FI
         IF [ ERRT(T92) == 1 ] THEN RESTART T92 FI"
     );
-    cast::verified(version, &cast::compile(&source))
+    scripts::signed(version, 0, &scripts::compile(&source))
 }
 
 fn settled(seed: u64, applets: fn(u32) -> Arc<Verified>) -> World {

@@ -12,7 +12,10 @@ use rcode_ariel::{NodeId, Program, TaskId};
 use crate::{
     applet::Verified,
     layout::{Layout, Placement},
-    simulation::storm::ms,
+    simulation::{
+        scripts::{compile, signed},
+        world::ms,
+    },
 };
 
 /// Redundant tasks, and their members. The last two versions vote only under some applets.
@@ -62,15 +65,6 @@ pub(super) fn layout(nodes: u32, majority: bool) -> Layout {
     }
 }
 
-pub(super) fn compile(source: &str) -> Arc<Program> {
-    let compiled = rcode_ariel::compile("sim".as_ref(), source, &mut |_: &_| Err(String::new()));
-    compiled.program.unwrap_or_else(|| panic!("{:?}", compiled.diagnostics)).into()
-}
-
-pub(super) fn verified(version: u32, program: &Arc<Program>) -> Arc<Verified> {
-    crate::simulation::scripts::signed(version, 0, program)
-}
-
 /// That of the watchdogs, in a version of the applet.
 pub(super) fn period(version: u32) -> Duration {
     ms([160, 240, 400, 160][version as usize % 4])
@@ -87,7 +81,7 @@ pub(super) fn applet(version: u32) -> Arc<Verified> {
         ]
         .map(|source| compile(&source))
     });
-    verified(version, &PROGRAMS[version as usize % 4])
+    signed(version, 0, &PROGRAMS[version as usize % 4])
 }
 
 fn source(manager: &str, versions: usize, voting: &str, period: Duration, is_lenient: bool) -> String {

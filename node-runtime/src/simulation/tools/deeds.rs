@@ -16,8 +16,9 @@ use super::{
 use crate::{
     applet::Verified,
     simulation::{
-        storm::{ms, seeds},
-        world::World,
+        rest, scripts,
+        seeds::seeds,
+        world::{World, ms},
     },
     toolset::Ending,
 };
@@ -38,7 +39,7 @@ fn applet(version: u32) -> Arc<Verified> {
         IF [ FAULTY T80 ] THEN REMOVE ANY T80 FI
         IF [ ERRT(T21) == 260 ] THEN STOP T21; SEND 9 T24; REMOVE ANY T21 FI
         IF [ FAULTY T* ] THEN RESTART @1 FI";
-    cast::verified(version, &cast::compile(source))
+    scripts::signed(version, 0, &scripts::compile(source))
 }
 
 /// Four nodes, of which the manager has no part in any plan.
@@ -69,13 +70,12 @@ fn texts(world: &World, task: TaskId) -> Vec<String> {
 #[track_caller]
 fn assert_settles(world: &mut World) {
     world.run_for(ms(4000));
-    assert_eq!((world.settle(), &world.violation), (Ok(()), &None), "{}", world.log.join("\n"));
+    rest::assert_settles(world);
 }
 
 #[test]
 fn a_plan_of_messages_and_hooks_is_carried_out_once_and_in_order_whenever_its_manager_is_lost() {
-    let (first, end) = seeds(40);
-    for seed in first..end {
+    for seed in seeds(40) {
         let mut world = settled(seed);
         let dies = disturb(&mut world, seed, 1, 900);
         assert_settles(&mut world);
@@ -101,8 +101,7 @@ fn a_hook_whose_own_node_is_lost_is_passed_over() {
 
 #[test]
 fn a_node_reboots_once_and_brings_no_errors_whenever_its_manager_is_lost() {
-    let (first, end) = seeds(30);
-    for seed in first..end {
+    for seed in seeds(30) {
         let mut world = settled(seed);
         let dies = disturb(&mut world, seed, 2, 700);
         world.run_until(|world| !world.nodes.contains_key(&TARGET));
@@ -119,8 +118,7 @@ fn a_node_reboots_once_and_brings_no_errors_whenever_its_manager_is_lost() {
 
 #[test]
 fn a_node_that_was_stopped_keeps_its_tasks_stopped_when_it_returns() {
-    let (first, end) = seeds(20);
-    for seed in first..end {
+    for seed in seeds(20) {
         let mut world = settled(seed);
         disturb(&mut world, seed, 3, 1500);
         world.run_until(|world| !world.nodes.contains_key(&TARGET));

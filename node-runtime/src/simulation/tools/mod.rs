@@ -13,4 +13,4 @@ mod programs;
 mod shell;
 mod storm;
 
-pub(super) use shell::{Act, Shell};
+pub(super) use shell::{Act, INJECTOR, Shell};

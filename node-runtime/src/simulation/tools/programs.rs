@@ -18,10 +18,7 @@ use super::{
     shell::Act,
 };
 use crate::{
-    simulation::{
-        storm::ms,
-        world::{Sabotage, World},
-    },
+    simulation::world::{Sabotage, World, ms},
     supervision::host::Event,
     task::{Failure, RunId},
     tom::Time,

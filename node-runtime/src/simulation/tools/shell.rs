@@ -13,7 +13,6 @@ use bytes::Bytes;
 use rcode_ariel::{NodeId, TaskId};
 use rcode_sdk::wire::{Ask, Reply};
 
-use super::super::injections::INJECTOR;
 use super::{
     cast::RETRIED,
     folder::Folder,
@@ -21,15 +20,14 @@ use super::{
 };
 use crate::{
     layout::Layout,
-    simulation::{
-        storm::ms,
-        world::{Happening, Sabotage, World},
-    },
+    simulation::world::{Happening, Sabotage, World, ms},
     task::{Incarnation, Observation, Remark, RunId},
     tom::Time,
     toolset::{Cell, CellId, Checkpoint, Client, Ending, Errand, Exit, Input, Output, Packet, Purpose, Said, Ticket},
 };
 
+/// The client of `rcode inject`. Its replies go to the log.
+pub(in crate::simulation) const INJECTOR: Client = Client(u64::MAX);
 /// How long a hook takes.
 pub(super) const HOOK: Duration = Duration::from_millis(200);
 

@@ -1,6 +1,4 @@
 //! Random work for the tools amid random faults, then calm, and the `audit`.
-//!
-//! `RCODE_SEEDS=FIRST..END` chooses the seeds. A range of one also prints its whole log.
 
 use std::{ops::Range, time::Duration};
 
@@ -18,8 +16,8 @@ use super::{
 use crate::{
     backbone::RoleName,
     simulation::{
-        storm::{ms, seeds},
-        world::{Sabotage, World},
+        seeds::assert_each_seed,
+        world::{Sabotage, World, ms},
     },
     task::Remark,
     tom::Time,
@@ -405,18 +403,10 @@ fn is_about(measured: Duration, due: Duration) -> bool {
 
 #[test]
 fn the_tools_keep_their_promises_in_any_weather() {
-    let (first, end) = seeds(24);
-    let mut failed = Vec::new();
-    for seed in first..end {
+    assert_each_seed(24, |seed| {
         let mut storm = Storm::new(seed, None);
-        let outcome = storm.run();
-        failed
-            .extend(outcome.err().map(|why| format!("RCODE_SEEDS={seed}..{} ({:?}): {why}", seed + 1, storm.weather)));
-        if end == first + 1 {
-            println!("{}", storm.world.log.join("\n"));
-        }
-    }
-    assert!(failed.is_empty(), "{} seeds failed:\n{}", failed.len(), failed.join("\n"));
+        (storm.run().map_err(|why| format!("{:?}: {why}", storm.weather)), storm.world)
+    });
 }
 
 #[test]
