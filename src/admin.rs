@@ -14,7 +14,7 @@ use rcode_proto::{
 use tonic::{Code, Response, Status};
 use tonic_health::pb::{HealthCheckRequest, health_check_response::ServingStatus, health_client::HealthClient};
 
-use crate::terminal::Usage;
+use crate::failure::Usage;
 
 /// The end of a wait for the largest fleet.
 const MAX_RESPONSE_BYTES: usize = 1 << 30;

@@ -8,7 +8,8 @@ use serde_json::{Value, json};
 
 use crate::{
     admin::{Admin, BrokerArgs},
-    terminal::{date, filled, remark},
+    terminal::remark,
+    words::{applet_or_none, date, filled},
 };
 
 /// Where incidents come from.
@@ -121,23 +122,8 @@ impl Source {
     }
 }
 
-/// Reads an argument that names an incident.
-pub(crate) fn run_id(text: &str) -> Result<String, &'static str> {
-    let is_id = (1..=64).contains(&text.len()) && text.bytes().all(|digit| digit.is_ascii_hexdigit());
-    is_id.then(|| text.to_ascii_lowercase()).ok_or("write an id from `rcode events`, or its first digits")
-}
-
-/// A time, with as many digits as matter.
-pub(crate) fn elapsed(micros: u64) -> String {
-    match micros {
-        0..100_000 => format!("{:.1} ms", micros as f64 / 1e3),
-        100_000..1_000_000 => format!("{} ms", micros / 1000),
-        _ => format!("{:.2} s", micros as f64 / 1e6),
-    }
-}
-
 pub(crate) fn applet(incident: &v1::Incident) -> String {
-    incident.applet.as_ref().map_or("no applet".to_owned(), ToString::to_string)
+    applet_or_none(incident.applet.as_ref())
 }
 
 pub(crate) fn trigger(incident: &v1::Incident) -> String {

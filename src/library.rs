@@ -4,13 +4,11 @@ use std::path::Path;
 
 use anyhow::{Context, ensure};
 use rcode_proto::{Applet, check_name, v1};
-use serde_json::{Value, json};
 use tonic::Code;
 
 use crate::{
     admin::{Admin, BrokerArgs, Refused},
     script::{Input, Script},
-    terminal::{date, filled},
 };
 
 /// How often the next version is tried for, while other publishers keep taking it first.
@@ -104,21 +102,4 @@ impl Admin {
             }
         }
     }
-}
-
-pub(crate) fn applet_json(applet: &v1::AppletRef) -> Value {
-    json!({"applet": applet.name, "version": applet.version})
-}
-
-pub(crate) fn trial_json(trial: &v1::Trial) -> Value {
-    let side = |it: Option<v1::Evidence>| {
-        it.map(|it| json!({"clusters": it.clusters, "recovered": it.recovered, "failed": it.failed}))
-    };
-    let (candidate, terms) = (trial.candidate.clone().unwrap_or_default(), trial.terms.clone().unwrap_or_default());
-    json!({
-        "applet": candidate.name, "version": candidate.version, "baseline": trial.baseline.as_ref().map(|it| it.version),
-        "state": trial.state, "reason": trial.reason, "outcome": trial.outcome.as_ref().map(|it| it.version),
-        "started": date(trial.started_unix_ms), "share": terms.share, "duration_ms": terms.duration_ms,
-        "evidence": terms.evidence, "environment": filled(&terms.environment), "tried": side(trial.tried), "rest": side(trial.rest),
-    })
 }

@@ -1,9 +1,6 @@
 //! The options of the commands that listen.
 
-use std::{
-    net::{SocketAddr, ToSocketAddrs},
-    path::PathBuf,
-};
+use std::path::PathBuf;
 
 use rcode_proto::tls::ServerTls;
 
@@ -27,9 +24,4 @@ impl TlsArgs {
         files.client_ca.clone_from(&self.client_ca);
         Some(files)
     }
-}
-
-pub(crate) fn address(text: &str) -> Result<SocketAddr, &'static str> {
-    let found = text.to_socket_addrs().into_iter().flatten().min_by_key(SocketAddr::is_ipv6);
-    found.ok_or("write a host and a port up to 65535, as in 127.0.0.1:7400")
 }

@@ -1,30 +1,45 @@
-//! The `rcode` command. `commands` has a thin file for each subcommand; the rest is what several of them share.
+//! The `rcode` command. `commands` has a thin file for each subcommand, and `demo` and `starter` are the larger two.
+//! The rest is what several of them share:
+//! - Input: `values` of arguments, `script`s and applets, `keys`, and the `payload` of a message.
+//! - Output: the `terminal`, the `words` and the `json` of results, and a `failure`.
+//! - The broker: `admin` reaches it, for its `library`, which takes `signing`, and for `incidents`.
+//! - Daemons: `listening`, `logging`, `metrics`, `signals`, `systemd`, and the `runtime` that a node runs on.
 
 mod admin;
 mod commands;
 mod demo;
+mod failure;
+#[cfg(test)]
+mod help;
 mod incidents;
+mod json;
 mod keys;
 mod library;
 mod listening;
 mod logging;
 mod metrics;
 mod payload;
+mod runtime;
 mod script;
 mod signals;
 mod signing;
 mod starter;
+mod systemd;
 mod terminal;
+mod values;
+mod words;
 
 use std::process::ExitCode;
 
 use clap::Parser;
 
-use crate::terminal::{Reported, Usage};
-
-/// Programmable recovery for ordinary programs. `rcode demo` shows it; `rcode init DIR` starts you off.
+/// Programmable recovery for ordinary programs
 #[derive(Parser)]
-#[command(version, after_help = "Exit status: 0 done, 1 refused or failed, 2 wrong usage.")]
+#[command(
+    version,
+    after_help = "Exit status: 0 done, 1 refused or failed, 2 wrong usage.\n\n\
+                  Examples:\n  rcode demo         # shows it at work\n  rcode init site    # starts you off"
+)]
 struct Cli {
     #[command(subcommand)]
     command: commands::Command,
@@ -32,18 +47,5 @@ struct Cli {
 
 fn main() -> ExitCode {
     rcode_node::serve_as_keeper();
-    let Err(error) = Cli::parse().command.run() else { return ExitCode::SUCCESS };
-    if let Some(Usage(message)) = error.downcast_ref() {
-        terminal::remark(&format!("error: {}", rcode_files::text::printable(message)));
-        return ExitCode::from(2);
-    }
-    if !error.is::<Reported>() {
-        terminal::remark(&format!("error: {}", rcode_files::text::printable(&format!("{error:#}"))));
-    }
-    ExitCode::FAILURE
-}
-
-#[test]
-fn the_command_line_is_consistent() {
-    <Cli as clap::CommandFactory>::command().debug_assert();
+    Cli::parse().command.run().map_or_else(|error| failure::report(&error), |()| ExitCode::SUCCESS)
 }

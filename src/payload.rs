@@ -7,7 +7,7 @@ use std::{
 };
 
 use anyhow::{Context, ensure};
-use rcode_sdk::{Address, MAX_MESSAGE_BYTES};
+use rcode_sdk::MAX_MESSAGE_BYTES;
 
 use crate::terminal::{say, write_out};
 
@@ -30,20 +30,4 @@ pub(crate) fn read(argument: OsString) -> anyhow::Result<Vec<u8>> {
 pub(crate) fn print(bytes: &[u8]) -> anyhow::Result<()> {
     let line = [bytes, b"\n"].concat();
     if io::stdout().is_terminal() { say(&String::from_utf8_lossy(&line)) } else { write_out(&line) }
-}
-
-/// Reads `5` or `T5`; and `G5`, since a redundant task is also the group of its members.
-pub(crate) fn task(text: &str) -> Result<u32, String> {
-    match text.parse() {
-        Ok(Address::Any(id) | Address::Group(id)) => Ok(id),
-        _ => Err("write the task's number".to_owned()),
-    }
-}
-
-/// Reads `5` or `T5`.
-pub(crate) fn sender(text: &str) -> Result<u32, String> {
-    match text.parse() {
-        Ok(Address::Any(id)) => Ok(id),
-        _ => Err("write the number of one task".to_owned()),
-    }
 }

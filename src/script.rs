@@ -11,7 +11,7 @@ use rcode_files::{FileError, text};
 use rcode_node::ClusterFile;
 use rcode_proto::{Applet, MAX_APPLET_BYTES, v1::AppletContent};
 
-use crate::terminal::{Reported, remark};
+use crate::{failure::Reported, terminal::remark, values::task_id};
 
 /// A program, with the text that it came from.
 pub(crate) struct Script {
@@ -34,6 +34,12 @@ impl Input {
         }
         text::decode(&bytes, path).map(Self::Text)
     }
+}
+
+/// Whether an applet may be written over what is at `path`: nothing, an empty file, or another applet.
+pub(crate) fn may_replace(path: &Path) -> bool {
+    let is_spare = |bytes: Vec<u8>| bytes.is_empty() || Applet::is_one(&bytes);
+    !path.exists() || (path.is_file() && text::read_bytes(path, MAX_APPLET_BYTES).is_ok_and(is_spare))
 }
 
 /// Gives the compiler a header.
@@ -98,12 +104,8 @@ pub(crate) struct SettingArgs {
     #[arg(long, value_name = "FILE")]
     pub(crate) cluster: Option<PathBuf>,
     /// A task that begins as never started, such as a spare
-    #[arg(long, value_name = "TASK", value_delimiter = ',', value_parser = task)]
+    #[arg(long, value_name = "TASK", value_delimiter = ',', value_parser = task_id)]
     waiting: Vec<TaskId>,
-}
-
-pub(crate) fn task(text: &str) -> Result<TaskId, &'static str> {
-    text.trim().trim_start_matches(['T', 't']).parse().map(TaskId).map_err(|_| "write a task as in T2")
 }
 
 impl SettingArgs {

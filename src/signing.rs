@@ -6,7 +6,11 @@ use anyhow::{anyhow, ensure};
 use rcode_files::durable;
 use rcode_proto::{Applet, SigningKey, check_name, v1::AppletContent};
 
-use crate::{keys, script::Script, terminal::counted};
+use crate::{
+    keys,
+    script::{Input, Script, may_replace},
+    words::counted,
+};
 
 /// A publisher's keys.
 pub(crate) struct Signer(Vec<SigningKey>);
@@ -46,9 +50,7 @@ pub(crate) fn content_of(path: &Path, name: Option<String>) -> anyhow::Result<Ap
 pub(crate) fn versioned(path: &Path, name: Option<&str>, version: Option<u32>) -> anyhow::Result<Option<Applet>> {
     path.metadata().map_err(|error| rcode_files::FileError::io(path, "read", &error))?;
     // A pipe can be read only once.
-    let Some(crate::script::Input::Applet(applet)) =
-        path.is_file().then(|| crate::script::Input::read(path)).transpose()?
-    else {
+    let Some(Input::Applet(applet)) = path.is_file().then(|| Input::read(path)).transpose()? else {
         return Ok(None);
     };
     let content = applet.content();
@@ -58,8 +60,7 @@ pub(crate) fn versioned(path: &Path, name: Option<&str>, version: Option<u32>) -
 
 /// Writes an applet for others to sign. Returns a line that says so.
 pub(crate) fn write(path: &Path, applet: &Applet) -> anyhow::Result<String> {
-    let is_other = path.exists() && !std::fs::read(path).is_ok_and(|old| Applet::is_one(&old));
-    ensure!(!is_other, "{}: it is there, and is not an applet; choose another name", path.display());
+    ensure!(may_replace(path), "{}: it is there, and is not an applet; choose another name", path.display());
     durable::replace(path, applet.file(), durable::PUBLIC)?;
     let (signatures, digest) = (counted(applet.signers().len(), "signature"), hex::encode(&applet.digest()[..8]));
     Ok(format!("{} holds {} (digest {digest}), with {signatures}", path.display(), applet.reference()))

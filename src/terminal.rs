@@ -1,35 +1,10 @@
 //! Writing for people: results to standard output, remarks to standard error, and nothing that steers a terminal.
 
-use std::{
-    fmt,
-    io::{self, Write},
-    time::Duration,
-};
+use std::io::{self, Write};
 
 use rcode_files::text::printable;
 
-/// The command has failed, and has already said why.
-#[derive(Debug)]
-pub(crate) struct Reported;
-
-/// The command line is wrong in a way that its parser cannot see.
-#[derive(Debug)]
-pub(crate) struct Usage(pub(crate) String);
-
-impl fmt::Display for Reported {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.write_str("it failed")
-    }
-}
-
-impl fmt::Display for Usage {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.write_str(&self.0)
-    }
-}
-
-impl std::error::Error for Reported {}
-impl std::error::Error for Usage {}
+use crate::failure::Reported;
 
 fn defused(text: &str) -> String {
     text.strip_suffix('\n').unwrap_or(text).split('\n').flat_map(|line| [printable(line), "\n".into()]).collect()
@@ -57,7 +32,7 @@ pub(crate) fn remark(text: &str) {
     let _ = io::stderr().write_all(defused(text).as_bytes());
 }
 
-/// `rows` in columns, the first being the headings.
+/// `rows` in columns.
 pub(crate) fn table<const N: usize>(rows: impl IntoIterator<Item = [String; N]>) -> String {
     let rows: Vec<_> = rows.into_iter().map(|row| row.map(|cell| printable(&cell).into_owned())).collect();
     let widths: [usize; N] =
@@ -67,37 +42,13 @@ pub(crate) fn table<const N: usize>(rows: impl IntoIterator<Item = [String; N]>)
     rows.iter().map(|row| line(row).trim_end().to_owned() + "\n").collect()
 }
 
-/// `count` and `noun`, in the plural if need be.
-pub(crate) fn counted(count: usize, noun: &str) -> String {
-    format!("{count} {noun}{}", if count == 1 { "" } else { "s" })
+/// `rows` in columns under their `headings`; with no rows, nothing.
+pub(crate) fn headed<const N: usize>(headings: [&str; N], rows: impl IntoIterator<Item = [String; N]>) -> String {
+    let mut rows = rows.into_iter().peekable();
+    table(rows.peek().map(|_| headings.map(str::to_owned)).into_iter().chain(rows))
 }
 
-/// `word` as a shell would need it.
-pub(crate) fn quoted(word: &std::path::Path) -> String {
-    let word = word.to_string_lossy();
-    let plain = word.chars().all(|c| c.is_ascii_alphanumeric() || "/._-+:@".contains(c));
-    if plain { word.into_owned() } else { format!("'{}'", word.replace('\'', r"'\''")) }
-}
-
-/// A time of the broker's as RFC 3339, in UTC; none if it was not recorded.
-pub(crate) fn date(unix_ms: u64) -> Option<String> {
-    let time = std::time::SystemTime::UNIX_EPOCH.checked_add(Duration::from_millis(unix_ms)).filter(|_| unix_ms > 0)?;
-    let mut text = String::new();
-    fmt::write(&mut text, format_args!("{}", humantime::format_rfc3339_seconds(time))).ok().map(|()| text)
-}
-
-/// A span of milliseconds, to the second.
-pub(crate) fn span(ms: u64) -> String {
-    humantime::format_duration(Duration::from_millis(if ms < 1000 { ms } else { ms / 1000 * 1000 })).to_string()
-}
-
-/// Reads an argument such as `30s` as milliseconds.
-pub(crate) fn milliseconds(text: &str) -> Result<u64, &'static str> {
-    let time = humantime::parse_duration(text).ok().filter(|time| time.as_secs() <= 365 * 24 * 3600);
-    time.map(|time| time.as_micros().div_ceil(1000) as u64).ok_or("write a number and a unit, as in 30s, up to a year")
-}
-
-/// `text`, unless it is empty.
-pub(crate) fn filled(text: &str) -> Option<&str> {
-    Some(text).filter(|text| !text.is_empty())
+/// The `parts` that are not empty, with a blank line between them.
+pub(crate) fn paragraphs(parts: impl IntoIterator<Item = String>) -> String {
+    Vec::from_iter(parts.into_iter().filter(|part| !part.is_empty())).join("\n")
 }

@@ -145,6 +145,16 @@ impl Broker {
         self.reloader.clone()
     }
 
+    /// Something to ask while it serves, which returns unless its threads or its fleet are stuck. It does not wait for
+    /// the store, without which nodes are still served.
+    pub fn probe(&self) -> impl AsyncFn() + use<> {
+        let hub = Arc::clone(&self.reloader.hub);
+        async move || {
+            let hub = Arc::clone(&hub);
+            let _ = tokio::spawn(async move { drop(hub.live()) }).await;
+        }
+    }
+
     /// Serves until `stop` completes, then ends all streams and returns.
     pub async fn serve(self, stop: impl Future<Output = ()>) -> Result<(), StartError> {
         let Reloader { hub, tls, .. } = &self.reloader;

@@ -9,13 +9,15 @@ use crate::{
     library,
     script::Script,
     signing::{self, Signer},
-    terminal::{date, filled, say, say_json, table},
+    terminal::{headed, say, say_json},
+    words::{date, filled},
 };
 
 /// How many versions are looked through for an earlier one.
 const PAST: usize = 100;
 
 #[derive(clap::Subcommand)]
+#[command(after_help = "Examples:\n  rcode applet list\n  rcode applet rollback restart --key release.key")]
 pub(crate) enum Command {
     /// List the published versions
     #[command(after_help = "Example:\n  rcode applet list restart")]
@@ -172,9 +174,7 @@ fn list(applets: &[v1::AppletInfo], as_json: bool) -> anyhow::Result<()> {
         let (nodes, signers) = (info.nodes.to_string(), info.signers.join(","));
         [applet.to_string(), info.state.clone(), nodes, published, signers, info.who.clone(), info.why.clone()]
     });
-    say(&table(
-        [["APPLET", "STATE", "NODES", "PUBLISHED", "KEYS", "BY", "WHY"].map(str::to_owned)].into_iter().chain(rows),
-    ))
+    say(&headed(["APPLET", "STATE", "NODES", "PUBLISHED", "KEYS", "BY", "WHY"], rows))
 }
 
 /// Each applet comes with what the user called it.

@@ -13,7 +13,8 @@ use tonic::Response;
 
 use crate::{
     admin::BrokerArgs,
-    terminal::{Usage, say, write_out},
+    failure::Usage,
+    terminal::{say, write_out},
 };
 
 const MAX_BYTES: usize = 2 << 30;

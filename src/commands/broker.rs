@@ -2,6 +2,7 @@ use std::{
     net::SocketAddr,
     num::{NonZeroU32, NonZeroU64, NonZeroUsize},
     path::PathBuf,
+    sync::Arc,
     time::Duration,
 };
 
@@ -11,11 +12,7 @@ use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
 use tokio_stream::StreamExt;
 
 use crate::{
-    keys,
-    listening::{TlsArgs, address},
-    logging::LogArgs,
-    signals,
-    terminal::say,
+    keys, listening::TlsArgs, logging::LogArgs, signals, systemd::Manager, terminal::say, values::socket_address,
 };
 
 #[derive(clap::Args)]
@@ -23,10 +20,10 @@ use crate::{
                   Example:\n  rcode broker --listen 127.0.0.1:7400 --data broker --policies policies --trust release.pub")]
 pub(crate) struct Args {
     /// The address for gRPC; port 0 takes a free one
-    #[arg(long, value_name = "ADDR", default_value = "127.0.0.1:7400", value_parser = address)]
+    #[arg(long, value_name = "ADDR", default_value = "127.0.0.1:7400", value_parser = socket_address)]
     listen: SocketAddr,
     /// The address for the monitor page and /metrics
-    #[arg(long, value_name = "ADDR", value_parser = address)]
+    #[arg(long, value_name = "ADDR", value_parser = socket_address)]
     http: Option<SocketAddr>,
     /// The folder for the applet library and the tokens; it is made if need be
     #[arg(long, value_name = "DIR")]
@@ -110,16 +107,23 @@ impl Args {
         let outcome = runtime.block_on(async {
             let (mut stops, mut hangups) = (signals::stops()?, signals::hangups()?);
             let broker = Broker::start(options)?;
-            let reloader = broker.reloader();
+            let (reloader, probe, manager) = (broker.reloader(), broker.probe(), Arc::new(Manager::from_environment()));
+            let told = Arc::clone(&manager);
             tokio::spawn(async move {
                 while hangups.next().await.is_some() {
+                    told.reloading();
                     reloader.reload(keys::read_trusted(&self.trust).map_err(|error| error.to_string())).await;
+                    told.ready().await;
                 }
             });
             let monitor = broker.http_address().map(|address| format!("\nthe monitor is at {scheme}://{address}/"));
             // Nobody need be reading.
             let _ = say(&format!("listening on {scheme}://{}{}", broker.address(), monitor.unwrap_or_default()));
-            broker.serve(async { stops.next().await.unwrap_or_default() }).await?;
+            let stop = async {
+                stops.next().await;
+                manager.stopping();
+            };
+            manager.attend(broker.serve(stop), probe).await?;
             tracing::info!("stopped");
             Ok(())
         });

@@ -2,7 +2,7 @@ use std::{ffi::OsString, path::PathBuf};
 
 use rcode_ariel::TaskId;
 
-use crate::payload;
+use crate::{payload, values::callee};
 
 #[derive(clap::Args)]
 #[command(after_help = "Without agreement it says what each version answered, and exits with status 1.\n\n\
@@ -12,7 +12,7 @@ pub(crate) struct Args {
     #[arg(long, value_name = "DIR")]
     node: PathBuf,
     /// The number of an N-version or replicated task, or of a retry or recovery block
-    #[arg(value_parser = payload::task)]
+    #[arg(value_parser = callee)]
     id: u32,
     /// The request; - reads it from standard input
     #[arg(allow_hyphen_values = true)]

@@ -6,8 +6,10 @@ use rcode_node::ClusterFile;
 use serde_json::{Value, json};
 
 use crate::{
+    failure::Reported,
     script::{self, Input, Script},
-    terminal::{Reported, counted, remark, say, say_json},
+    terminal::{remark, say, say_json},
+    words::counted,
 };
 
 #[derive(clap::Args)]

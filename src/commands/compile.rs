@@ -1,11 +1,12 @@
 use std::path::PathBuf;
 
-use rcode_files::{FileError, durable, text};
-use rcode_proto::{Applet, MAX_APPLET_BYTES};
+use rcode_files::{FileError, durable};
+use rcode_proto::Applet;
 
 use crate::{
-    script::Script,
-    terminal::{counted, say},
+    script::{Script, may_replace},
+    terminal::say,
+    words::counted,
 };
 
 #[derive(clap::Args)]
@@ -26,8 +27,7 @@ impl Args {
         let script = Script::load(&self.script, &[])?;
         let output = self.output.or_else(|| (!self.listing).then(|| self.script.with_extension("applet")));
         if let Some(output) = output {
-            let is_other = |bytes: Vec<u8>| !bytes.is_empty() && !Applet::is_one(&bytes);
-            if output.is_file() && text::read_bytes(&output, MAX_APPLET_BYTES).map_or(true, is_other) {
+            if output.is_file() && !may_replace(&output) {
                 return Err(FileError::new(
                     &output,
                     "it is not an applet, and would be overwritten; name another file with -o",

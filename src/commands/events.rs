@@ -6,8 +6,9 @@ use tonic::Code;
 
 use crate::{
     admin::Refused,
-    incidents::{self, FilterArgs, Listing, Source, SourceArgs, elapsed, incident_json},
-    terminal::{counted, date, remark, say, say_json, table},
+    incidents::{self, FilterArgs, Listing, Source, SourceArgs, incident_json},
+    terminal::{headed, remark, say, say_json, table, write_out},
+    words::{counted, date, elapsed},
 };
 
 /// Actions that a line names.
@@ -63,8 +64,7 @@ impl Args {
         if incidents.is_empty() {
             return if *has_earlier { Ok(()) } else { say("no incidents") };
         }
-        let headings = ["TIME", "RUN", "CLUSTER", "APPLET", "OUTCOME", "TOOK", "WHAT"].map(str::to_owned);
-        say(&table([headings].into_iter().chain(incidents.iter().map(row))))
+        say(&headed(["TIME", "RUN", "CLUSTER", "APPLET", "OUTCOME", "TOOK", "WHAT"], incidents.iter().map(row)))
     }
 
     async fn follow(&self, mut source: Source, listing: Listing) -> anyhow::Result<()> {
@@ -105,7 +105,7 @@ impl Args {
 
     fn show(&self, incident: &v1::Incident) -> anyhow::Result<()> {
         if self.json {
-            return crate::terminal::write_out(format!("{}\n", incident_json(incident)).as_bytes());
+            return write_out(format!("{}\n", incident_json(incident)).as_bytes());
         }
         let [time, id, cluster, applet, outcome, took, what] = row(incident);
         say(&table([[time, id, cluster, applet, format!("{outcome:11}"), format!("{took:>8}"), what]]))

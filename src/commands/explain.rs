@@ -1,104 +1,112 @@
-//! `rcode profile explain`.
-
-use std::collections::BTreeMap;
-
+use anyhow::bail;
 use rcode_files::text::printable;
 use rcode_proto::v1;
-use serde_json::{Value, json};
 
-use super::status::{environment_json, passed_over, passed_over_json};
 use crate::{
-    admin::BrokerArgs,
-    library::applet_json,
-    terminal::{filled, say, say_json, span, table},
+    incidents::{self, SourceArgs, incident_json, lack_of_scenario},
+    terminal::{say, say_json, table},
+    values::run_id,
+    words::{date, elapsed, filled},
 };
 
 #[derive(clap::Args)]
-#[command(after_help = "Example:\n  rcode profile explain plant")]
+#[command(after_help = "Examples:\n  rcode explain 3fa9\n  \
+    rcode explain 3fa9 --scenario > night.events; rcode simulate new.ariel --events night.events")]
 pub(crate) struct Args {
-    /// The environment
-    #[arg(value_name = "ENV", value_parser = clap::builder::NonEmptyStringValueParser::new())]
-    environment: String,
+    /// Its id in `rcode events`, or enough of its first digits
+    #[arg(value_name = "RUN", value_parser = run_id)]
+    id: String,
     /// Print it as JSON
     #[arg(long)]
     json: bool,
+    /// Print it as an events file for `rcode simulate`, with the state that it began in
+    #[arg(long, conflicts_with = "json")]
+    scenario: bool,
     #[command(flatten)]
-    broker: BrokerArgs,
+    source: SourceArgs,
 }
-
-/// Nodes of one cluster that have the same story: the first of them, and the ids of all.
-type Group<'a> = (&'a v1::FleetNode, &'a v1::NodeStatus, Vec<u32>);
 
 impl Args {
     pub(crate) async fn run(self) -> anyhow::Result<()> {
-        let request = v1::GetStatusRequest { environment: self.environment, without_tasks: true, ..Default::default() };
-        let status = self.broker.connect().await?.status(request).await?;
-        let environment = status.environments.first().cloned().unwrap_or_default();
-        let mut groups: BTreeMap<_, Group> = BTreeMap::new();
-        for (node, own) in status.nodes.iter().filter_map(|node| Some((node, node.status.as_ref()?))) {
-            groups.entry((&own.app, &own.cluster, story(node, own))).or_insert((node, own, Vec::new())).2.push(own.id);
-        }
+        let incident = self.source.open().await?.find(&self.id, Default::default()).await?;
         if self.json {
-            let mut value = environment_json(&environment);
-            value["clusters"] = groups.values().map(group_json).collect();
-            return say_json(&value);
+            let mut value = incident_json(&incident);
+            value["scenario"] = filled(&incident.scenario).into();
+            say_json(&value)
+        } else if !self.scenario {
+            say(&render(&incident))
+        } else if incident.scenario.is_empty() {
+            bail!("incident {} has no scenario: {}", incident.id, lack_of_scenario(&incident))
+        } else {
+            let title = format!(
+                "incident {} under {}: {}",
+                incident.id,
+                incidents::applet(&incident),
+                incidents::trigger(&incident)
+            );
+            say(&format!("# {}\n{}", printable(&title), incident.scenario))
         }
-        let clusters = groups.iter().map(|((app, cluster, story), (.., ids))| {
-            let (nodes, ids) =
-                (if ids.len() == 1 { "node" } else { "nodes" }, Vec::from_iter(ids.iter().map(u32::to_string)));
-            format!("{app}/{cluster}, {nodes} {}: {story}", ids.join(", "))
-        });
-        let clusters = if groups.is_empty() { "No node of it has connected.".to_owned() } else { clusters.collect() };
-        say(&[describe(&environment), clusters].join("\n"))
     }
 }
 
-fn describe(environment: &v1::EnvironmentStatus) -> String {
-    let v1::EnvironmentStatus { name, profile, reason, automatic, .. } = environment;
-    let mut opening = format!("{name} is on profile {profile}: {}.\n", printable(reason));
-    if environment.pinned {
-        opening += &format!("After `rcode profile auto {name}` it would be on {automatic}.\n");
+fn render(it: &v1::Incident) -> String {
+    let took = it.recovery_micros.map(|micros| format!("; its actions were done {} after detection", elapsed(micros)));
+    let facts = [
+        ("Incident", it.id.clone()),
+        ("Detected", date(it.unix_ms).unwrap_or_default()),
+        ("Where", format!("{}/{}/{}, by node {}", it.environment, it.app, it.cluster, it.node)),
+        ("Trigger", incidents::trigger(it)),
+        ("Applet", incidents::applet(it)),
+        ("Outcome", format!("{}{}", it.outcome, took.unwrap_or_default())),
+    ];
+    let mut text = table(facts.map(|(name, value)| [name.to_owned(), value]));
+    text += if it.guards.is_empty() { "\nNo section's guard held.\n" } else { "\nGuards that held:\n" };
+    for guard in &it.guards {
+        let label = format!("  line {}: ", guard.line);
+        let margin = " ".repeat(label.len());
+        let lines: Vec<_> = guard.text.split('\n').map(printable).collect();
+        text += &format!("{label}{}\n", lines.join(&format!("\n{margin}")));
+        text.extend(guard.because.iter().map(|reason| format!("{margin}- {}\n", printable(reason))));
     }
-    let conditions = environment.conditions.iter();
-    let conditions =
-        conditions.map(|it| [&*it.profile, if it.active { "yes" } else { "no" }, &it.detail].map(str::to_owned));
-    let readings = environment.readings.iter().map(|reading| {
-        let origin = match (reading.derived, reading.value) {
-            (true, _) => "derived from nodes' reports".to_owned(),
-            (false, Some(_)) => format!("set {} ago", span(reading.age_ms)),
-            (false, None) => "never set".to_owned(),
-        };
+    if it.steps.is_empty() {
+        return text
+            + "\nNo action was taken, so the errors stayed pending.\nTo see what each guard saw, give its --scenario to `rcode simulate --trace`.\n";
+    }
+    let steps = it.steps.iter().map(|step| {
+        let own = if it.scenario.is_empty() { "-" } else { "DA" };
         [
-            reading.name.clone(),
-            reading.value.map_or("-".to_owned(), |value| value.to_string()),
-            reading.state.clone(),
-            origin,
+            format!("  {}", step.action),
+            step.line.map_or(own.to_owned(), |line| format!("line {line}")),
+            step.micros.map_or("-".to_owned(), |micros| format!("+{}", elapsed(micros))),
+            filled(&step.detail).map_or(step.outcome.clone(), |detail| format!("{}: {detail}", step.outcome)),
         ]
     });
-    let tables = [
-        table([["PROFILE", "ACTIVE", "CONDITION"].map(str::to_owned)].into_iter().chain(conditions)),
-        table([["READING", "VALUE", "STATE", "ORIGIN"].map(str::to_owned)].into_iter().chain(readings)),
-    ];
-    [opening]
-        .into_iter()
-        .chain(tables.into_iter().filter(|table| table.lines().count() > 1))
-        .collect::<Vec<_>>()
-        .join("\n")
+    text += &format!("\nActions:\n{}", table(steps));
+    text.extend((it.more_steps > 0).then(|| format!("  and {} more, which are not recorded\n", it.more_steps)));
+    text
 }
 
-fn story(node: &v1::FleetNode, own: &v1::NodeStatus) -> String {
-    let running = own.applet.as_ref().map_or("no applet".to_owned(), ToString::to_string);
-    let assigned = node.assigned.as_ref().map(|applet| format!("assigned {applet}: {}", node.reason));
-    let reasons =
-        node.passed_over.iter().map(passed_over).chain(assigned).chain(filled(&node.waiting).map(str::to_owned));
-    format!("{running}\n") + &reasons.map(|reason| format!("  {}\n", printable(&reason))).collect::<String>()
-}
+#[cfg(test)]
+mod tests {
+    use super::*;
 
-fn group_json((node, own, ids): &Group) -> Value {
-    json!({
-        "app": own.app, "cluster": own.cluster, "nodes": ids, "connected": node.connected,
-        "applet": own.applet.as_ref().map(|it| &it.name), "version": own.applet.as_ref().map(|it| it.version),
-        "assigned": node.assigned.as_ref().map(applet_json), "reason": filled(&node.reason),
-        "passed_over": node.passed_over.iter().map(passed_over_json).collect::<Value>(), "waiting": filled(&node.waiting),
-    })
+    #[test]
+    fn no_field_steers_the_terminal_or_forges_a_line() {
+        let render = |text: &str| {
+            let own = || text.to_owned();
+            render(&v1::Incident {
+                id: own(),
+                app: own(),
+                trigger: own(),
+                outcome: own(),
+                applet: Some(v1::AppletRef { name: own(), ..Default::default() }),
+                guards: vec![v1::Guard { line: 1, text: own().replace('\n', ""), because: vec![own()] }],
+                steps: vec![v1::Step { action: own(), outcome: own(), detail: own(), ..Default::default() }],
+                ..Default::default()
+            })
+        };
+        let hostile = render("a\u{1b}[2J\r\nOutcome\u{9b}");
+        assert!(!hostile.contains(|c: char| c.is_control() && c != '\n'), "{hostile:?}");
+        assert_eq!(hostile.lines().count(), render("a").lines().count());
+    }
 }

@@ -2,7 +2,7 @@ use std::{net::SocketAddr, path::PathBuf};
 
 use rcode_files::FileError;
 
-use crate::terminal::{Usage, quoted, say};
+use crate::{failure::Usage, terminal::say, words::quoted};
 
 #[derive(clap::Args)]
 #[command(after_help = "Example:\n  rcode init site")]

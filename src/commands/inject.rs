@@ -1,8 +1,12 @@
 use std::path::PathBuf;
 
+use rcode_ariel::{NodeId, TaskId};
 use rcode_proto::v1::{self, inject_request::Fault};
 
-use crate::terminal::{milliseconds, say};
+use crate::{
+    terminal::say,
+    values::{milliseconds, node_id, task_id},
+};
 
 #[derive(clap::Subcommand)]
 #[command(
@@ -47,8 +51,8 @@ pub(crate) enum Command {
 #[derive(clap::Args)]
 pub(crate) struct OnTask {
     /// The task, on any node
-    #[arg(value_name = "TASK", value_parser = |text: &str| number(text, ['T', 't']).ok_or("write a task as in T1"))]
-    id: u32,
+    #[arg(value_name = "TASK", value_parser = task_id)]
+    id: TaskId,
     #[command(flatten)]
     through: Through,
 }
@@ -56,8 +60,8 @@ pub(crate) struct OnTask {
 #[derive(clap::Args)]
 pub(crate) struct OnNode {
     /// The node
-    #[arg(value_name = "NODE", value_parser = |text: &str| number(text, ['N', 'n']).ok_or("write a node as in N1"))]
-    id: u32,
+    #[arg(value_name = "NODE", value_parser = node_id)]
+    id: NodeId,
     #[command(flatten)]
     through: Through,
 }
@@ -69,18 +73,14 @@ struct Through {
     node: PathBuf,
 }
 
-fn number(text: &str, letters: [char; 2]) -> Option<u32> {
-    text.strip_prefix(letters).unwrap_or(text).parse().ok()
-}
-
 impl Command {
     pub(crate) async fn run(self) -> anyhow::Result<()> {
         let (fault, through, millis, times) = match self {
-            Self::Crash(on) => (Fault::Crash(on.id), on.through, None, 0),
-            Self::Hang { on, millis } => (Fault::Hang(on.id), on.through, millis, 0),
-            Self::Falsify { on, times } => (Fault::Falsify(on.id), on.through, None, times),
-            Self::Backbone(on) => (Fault::Backbone(on.id), on.through, None, 0),
-            Self::Drop { on, millis } => (Fault::Drop(on.id), on.through, millis, 0),
+            Self::Crash(on) => (Fault::Crash(on.id.0), on.through, None, 0),
+            Self::Hang { on, millis } => (Fault::Hang(on.id.0), on.through, millis, 0),
+            Self::Falsify { on, times } => (Fault::Falsify(on.id.0), on.through, None, times),
+            Self::Backbone(on) => (Fault::Backbone(on.id.0), on.through, None, 0),
+            Self::Drop { on, millis } => (Fault::Drop(on.id.0), on.through, millis, 0),
         };
         let outcome =
             rcode_node::inject(&through.node, v1::InjectRequest { fault: Some(fault), millis, times }).await?;

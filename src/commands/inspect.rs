@@ -6,7 +6,8 @@ use crate::{
     admin::BrokerArgs,
     library,
     script::Script,
-    terminal::{counted, date, filled, say, say_json, table},
+    terminal::{say, say_json, table},
+    words::{counted, date, filled},
 };
 
 #[derive(clap::Args)]

@@ -1,6 +1,6 @@
 use std::path::PathBuf;
 
-use crate::terminal::{Usage, say};
+use crate::{failure::Usage, terminal::say};
 
 #[derive(clap::Args)]
 #[command(after_help = "Example:\n  rcode keygen release")]

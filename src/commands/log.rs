@@ -3,7 +3,8 @@ use serde_json::json;
 
 use crate::{
     admin::BrokerArgs,
-    terminal::{counted, date, filled, remark, say, say_json, table},
+    terminal::{headed, remark, say, say_json},
+    words::{counted, date, filled},
 };
 
 /// Nodes that a line names; `--json` has them all.
@@ -58,8 +59,7 @@ impl Args {
         if entries.is_empty() {
             return say("the log has no such entry; `rcode status` shows the environments");
         }
-        let headings = ["WHEN", "KIND", "WHO", "WHAT, AND WHY"].map(str::to_owned);
-        say(&table([headings].into_iter().chain(entries.iter().map(row))))
+        say(&headed(["WHEN", "KIND", "WHO", "WHAT, AND WHY"], entries.iter().map(row)))
     }
 }
 

@@ -6,14 +6,15 @@ mod broker;
 mod call;
 mod check;
 mod compile;
+mod completions;
 mod events;
 mod explain;
-mod incident;
 mod init;
 mod inject;
 mod inspect;
 mod keygen;
 mod log;
+mod man;
 mod node;
 mod profile;
 mod publish;
@@ -82,7 +83,7 @@ pub(crate) enum Command {
     /// List incidents: what failed, and what recovery did
     Events(events::Args),
     /// Show one incident: its trigger, the guards that held, and how each action ended
-    Explain(incident::Args),
+    Explain(explain::Args),
     /// Run recorded incidents under a script, and show where its actions would differ
     Replay(replay::Args),
     /// Crash, hang or falsify a task, hang a backbone, or drop a node, where the cluster file allows it
@@ -93,11 +94,15 @@ pub(crate) enum Command {
     /// From inside a task: heartbeats, errors, messages, memory and barriers
     #[command(subcommand)]
     Task(task::Command),
+    /// Print the completions for a shell
+    Completions(completions::Args),
+    /// Write the man pages into a folder
+    Man(man::Args),
 }
 
 impl Command {
     pub(crate) fn run(self) -> anyhow::Result<()> {
-        use crate::signals::block_on;
+        use crate::runtime::block_on;
         match self {
             Self::Demo(args) => args.run(),
             Self::Init(args) => args.run(),
@@ -127,6 +132,8 @@ impl Command {
             Self::Inject(command) => block_on(command.run()),
             Self::Call(args) => block_on(args.run()),
             Self::Task(command) => command.run(),
+            Self::Completions(args) => args.run(),
+            Self::Man(args) => args.run(),
         }
     }
 }

@@ -4,7 +4,7 @@ use rcode_node::{Ending, Node, Options};
 use tokio::time::{Instant, timeout_at};
 use tokio_stream::StreamExt;
 
-use crate::{logging::LogArgs, metrics::MetricsArgs, signals};
+use crate::{logging::LogArgs, metrics::MetricsArgs, signals, systemd::Manager};
 
 /// A script that keeps rebooting a node does so at most this often.
 const SHORTEST_LIFE: Duration = Duration::from_secs(1);
@@ -38,17 +38,20 @@ impl Args {
         options.insecure = self.insecure;
         let log = self.log.start()?;
         let metrics = self.metrics.bind(&options.data, options.insecure)?;
-        let (mut stops, hangups) = (signals::stops()?, signals::hangups()?);
+        let manager = Manager::from_environment();
+        let (mut stops, hangups) = (signals::stops()?.map(|()| manager.stopping()), signals::hangups()?);
         // Asked now, it names the file that an upgrade will replace.
         let (installed, earliest) = (std::env::current_exe(), Instant::now() + SHORTEST_LIFE);
         let node = Node::start(options).await?;
         let _serving = metrics.map(tokio::spawn);
-        let ending = node.run_reloading(&mut stops, hangups).await?;
+        // It has one loop, so there is nothing else to probe.
+        let ending = manager.attend(node.run_reloading(&mut stops, hangups), async || ()).await?;
         if ending != Ending::Restart || timeout_at(earliest, stops.next()).await.is_ok() {
             return Ok(());
         }
         drop(log);
         // The pid stays, so a service manager sees no exit.
+        manager.reloading();
         let again = |program: PathBuf| {
             let mut arguments = std::env::args_os();
             Command::new(program).arg0(arguments.next().unwrap_or_default()).args(arguments).exec()

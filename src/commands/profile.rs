@@ -1,18 +1,22 @@
+mod explain;
+
 use std::{collections::BTreeMap, time::Duration};
 
 use rcode_proto::v1;
 use tonic::Code;
 
-use super::status::{node_label, passed_over};
 use crate::{
     admin::{Admin, BrokerArgs, Why},
-    terminal::{Reported, counted, remark, say},
+    failure::Reported,
+    terminal::{remark, say},
+    words::{applet_or_none, counted, node_label, passed_over},
 };
 
 /// Nodes that are named when some do not follow.
 const NAMED: usize = 20;
 
 #[derive(clap::Subcommand)]
+#[command(after_help = "Examples:\n  rcode profile switch plant storm --wait\n  rcode profile explain plant")]
 pub(crate) enum Command {
     /// Pin an environment to a profile
     #[command(after_help = "Example:\n  rcode profile switch plant storm --wait")]
@@ -35,7 +39,7 @@ pub(crate) enum Command {
         options: Options,
     },
     /// Say why an environment has its profile, and each cluster its applet
-    Explain(super::explain::Args),
+    Explain(explain::Args),
 }
 
 #[derive(clap::Args)]
@@ -106,7 +110,7 @@ fn report(nodes: &[v1::FleetNode]) -> anyhow::Result<()> {
     remark(&format!("error: the profile is switched, but is not in force on {}", counted(lagging.len(), "node")));
     for node in lagging.iter().take(NAMED) {
         let status = node.status.clone().unwrap_or_default();
-        let running = status.applet.as_ref().map_or("no applet".to_owned(), ToString::to_string);
+        let running = applet_or_none(status.applet.as_ref());
         remark(&format!("  {} still runs {running}: {}", node_label(&status), node.waiting));
         node.passed_over.iter().for_each(|passed| remark(&format!("    {}", passed_over(passed))));
     }

@@ -1,9 +1,10 @@
 use std::path::PathBuf;
 
 use crate::{
-    admin::{BrokerArgs, Why},
+    admin::{Admin, BrokerArgs, Why},
+    failure::Usage,
     signing::{self, Signer},
-    terminal::{Usage, say},
+    terminal::say,
 };
 
 #[derive(clap::Args)]
@@ -40,9 +41,8 @@ impl Args {
         } else {
             let (content, signer) = (signing::content_of(&self.file, self.name)?, Signer::read(&self.key)?);
             let mut broker = self.broker.connect().await?;
-            let publish = async |broker: &mut crate::admin::Admin, version| {
-                broker.publish(&signer.sign(&content, version)?, why).await
-            };
+            let publish =
+                async |broker: &mut Admin, version| broker.publish(&signer.sign(&content, version)?, why).await;
             match self.version {
                 Some(version) => publish(&mut broker, version).await?,
                 None => broker.with_next_version(&content.name, publish).await?,

@@ -2,10 +2,12 @@ use rcode_proto::v1;
 
 use crate::{
     admin::BrokerArgs,
-    terminal::{milliseconds, remark, say},
+    terminal::{remark, say},
+    values::milliseconds,
 };
 
 #[derive(clap::Subcommand)]
+#[command(after_help = "Example:\n  rcode reading set plant emi 0.9 --ttl 1m")]
 pub(crate) enum Command {
     /// Give an environment a reading, for the conditions of its policy
     #[command(

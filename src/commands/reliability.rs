@@ -18,8 +18,11 @@ use rcode_files::{FileError, durable};
 
 use self::report::Report;
 use crate::{
-    script::{self, Script, SettingArgs},
-    terminal::{Usage, counted, remark, say, say_json},
+    failure::Usage,
+    script::{Script, SettingArgs},
+    terminal::{remark, say, say_json},
+    values::task_id,
+    words::counted,
 };
 
 /// In seconds.
@@ -53,7 +56,7 @@ pub(crate) struct Args {
     #[arg(long, value_name = "N", requires = "of", help_heading = "Service")]
     need: Option<NonZeroUsize>,
     /// The tasks for --need, as in T1,T2,T3
-    #[arg(long, value_name = "TASK", value_delimiter = ',', value_parser = script::task, requires = "need")]
+    #[arg(long, value_name = "TASK", value_delimiter = ',', value_parser = task_id, requires = "need")]
     #[arg(help_heading = "Service")]
     of: Vec<TaskId>,
     /// The service is up while this guard holds; may be given several times

@@ -6,9 +6,12 @@ use serde_json::{Value, json};
 use similar::{Algorithm, TextDiff};
 
 use crate::{
+    failure::Reported,
     incidents::{self, FilterArgs, SourceArgs, lack_of_scenario},
     script::Script,
-    terminal::{Reported, counted, date, remark, say, say_json},
+    terminal::{remark, say, say_json},
+    values::run_id,
+    words::{counted, date},
 };
 
 /// Equal actions that are shown around a difference, and lines of one incident's diff.
@@ -22,7 +25,7 @@ pub(crate) struct Args {
     /// The candidate: a script, or an applet
     script: PathBuf,
     /// Only these incidents
-    #[arg(value_name = "RUN", value_parser = incidents::run_id)]
+    #[arg(value_name = "RUN", value_parser = run_id)]
     ids: Vec<String>,
     /// Only so many of the newest [default: all that are kept]
     #[arg(short = 'n', long, value_name = "N", conflicts_with = "ids")]

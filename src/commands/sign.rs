@@ -1,9 +1,10 @@
 use std::path::PathBuf;
 
 use crate::{
+    failure::Usage,
     script::Script,
     signing::{self, Signer},
-    terminal::{Usage, say},
+    terminal::say,
 };
 
 #[derive(clap::Args)]

@@ -8,8 +8,9 @@ use rcode_files::text;
 use similar::TextDiff;
 
 use crate::{
+    failure::Reported,
     script::{self, Script, SettingArgs},
-    terminal::{Reported, remark, say},
+    terminal::{remark, say},
 };
 
 const MAX_EXPECTED_BYTES: usize = 64 << 20;

@@ -2,12 +2,13 @@ use std::path::PathBuf;
 
 use rcode_files::text::printable;
 use rcode_proto::v1;
-use serde_json::{Value, json};
+use serde_json::json;
 
 use crate::{
     admin::BrokerArgs,
-    library::{applet_json, trial_json},
-    terminal::{filled, say, say_json, table},
+    json::{fleet_json, node_json},
+    terminal::{headed, paragraphs, say, say_json},
+    words::{filled, node_label, passed_over},
 };
 
 #[derive(clap::Args)]
@@ -39,75 +40,9 @@ impl Args {
     }
 }
 
-fn fleet_json(status: &v1::GetStatusResponse) -> Value {
-    let environments = status.environments.iter().map(environment_json);
-    let nodes = status.nodes.iter().map(|node| {
-        let mut value = node_json(&node.status.clone().unwrap_or_default());
-        let v1::Tally { errors, transient, recovered, failed, .. } = node.reported.unwrap_or_default();
-        value["connected"] = json!(node.connected);
-        value["assigned"] = json!(node.assigned.as_ref().map(applet_json));
-        value["reason"] = json!(filled(&node.reason));
-        value["passed_over"] = node.passed_over.iter().map(passed_over_json).collect();
-        value["broker"] = json!(node.broker);
-        value["round_trip_us"] = json!(node.round_trip_micros);
-        value["reported"] = json!({"errors": errors, "transient": transient, "recovered": recovered, "failed": failed});
-        value["waiting"] = json!(filled(&node.waiting));
-        value
-    });
-    json!({
-        "environments": environments.collect::<Value>(), "nodes": nodes.collect::<Value>(), "problems": status.problems,
-        "trials": status.trials.iter().map(trial_json).collect::<Value>(), "brokers": status.brokers,
-    })
-}
-
-pub(super) fn passed_over_json(passed: &v1::PassedOver) -> Value {
-    json!({"applet": passed.name, "version": passed.version, "reason": passed.reason})
-}
-
-pub(super) fn environment_json(environment: &v1::EnvironmentStatus) -> Value {
-    let readings = environment.readings.iter().map(
-        |it| json!({"name": it.name, "value": it.value, "state": it.state, "derived": it.derived, "age_ms": it.age_ms}),
-    );
-    let conditions = environment.conditions.iter().map(|it| {
-        json!({"profile": it.profile, "when": it.when, "holds": it.holds, "active": it.active, "detail": it.detail})
-    });
-    json!({
-        "name": environment.name, "profile": environment.profile, "pinned": environment.pinned, "profiles": environment.profiles,
-        "reason": environment.reason, "automatic": environment.automatic,
-        "readings": readings.collect::<Value>(), "conditions": conditions.collect::<Value>(),
-    })
-}
-
-fn node_json(node: &v1::NodeStatus) -> Value {
-    let tasks = node.tasks.iter().map(|task| {
-        json!({
-            "id": task.id, "name": filled(&task.name), "state": task.state, "pid": task.pid, "restarts": task.restarts,
-            "errors": task.errors, "pending": task.pending, "isolated": task.isolated, "last_error": filled(&task.last_error),
-            "phase": task.phase, "score": task.score, "score_now": task.score_now, "threshold": task.threshold, "mailbox": task.mailbox,
-        })
-    });
-    let watchdogs = node.watchdogs.iter().map(|it| {
-        json!({"id": it.id, "watches": it.watches, "period_us": it.period_micros, "state": it.state, "pending": it.pending})
-    });
-    json!({
-        "id": node.id, "app": node.app, "environment": node.environment, "cluster": node.cluster, "role": node.role, "epoch": node.epoch,
-        "applet": node.applet.as_ref().map(|applet| &applet.name), "version": node.applet.as_ref().map(|applet| applet.version),
-        "tasks": tasks.collect::<Value>(), "watchdogs": watchdogs.collect::<Value>(), "problems": node.problems,
-    })
-}
-
-pub(super) fn node_label(node: &v1::NodeStatus) -> String {
-    format!("{}/{} node {}", node.app, node.cluster, node.id)
-}
-
-pub(super) fn passed_over(passed: &v1::PassedOver) -> String {
-    let version = passed.version.map(|version| format!("@{version}")).unwrap_or_default();
-    printable(&format!("passed over {}{version}: {}", passed.name, passed.reason)).into_owned()
-}
-
 fn render(status: &v1::GetStatusResponse) -> String {
     let or_dash = |text: Option<String>| text.filter(|text| !text.is_empty()).unwrap_or_else(|| "-".to_owned());
-    let mut environments = vec![["ENVIRONMENT", "PROFILE", "PINNED", "WHY"].map(str::to_owned)];
+    let (mut environments, mut nodes, mut tasks, mut watchdogs) = (Vec::new(), Vec::new(), Vec::new(), Vec::new());
     for environment in &status.environments {
         environments.push(
             [
@@ -119,12 +54,6 @@ fn render(status: &v1::GetStatusResponse) -> String {
             .map(str::to_owned),
         );
     }
-    let mut nodes = vec![["ENVIRONMENT", "APP", "CLUSTER", "NODE", "ROLE", "APPLET"].map(str::to_owned)];
-    let mut tasks = vec![
-        ["APP", "CLUSTER", "NODE", "TASK", "NAME", "STATE", "PID", "RESTARTS", "ERRORS", "LAST ERROR"]
-            .map(str::to_owned),
-    ];
-    let mut watchdogs = vec![["APP", "CLUSTER", "NODE", "WATCHDOG", "WATCHES", "PERIOD", "STATE"].map(str::to_owned)];
     let mut notes = status.problems.clone();
     notes.extend(status.trials.iter().map(|trial| {
         format!("the trial of {} is {}: {}", trial.candidate.clone().unwrap_or_default(), trial.state, trial.reason)
@@ -176,8 +105,11 @@ fn render(status: &v1::GetStatusResponse) -> String {
     }
     notes.extend(status.nodes.is_empty().then(|| "no node has connected".to_owned()));
     let notes = notes.iter().map(|note| format!("{}\n", printable(note))).collect();
-    let parts = [table(environments), table(nodes), table(tasks), table(watchdogs)]
-        .into_iter()
-        .filter(|table| table.lines().count() > 1);
-    parts.chain([notes]).filter(|part| !part.is_empty()).collect::<Vec<_>>().join("\n")
+    paragraphs([
+        headed(["ENVIRONMENT", "PROFILE", "PINNED", "WHY"], environments),
+        headed(["ENVIRONMENT", "APP", "CLUSTER", "NODE", "ROLE", "APPLET"], nodes),
+        headed(["APP", "CLUSTER", "NODE", "TASK", "NAME", "STATE", "PID", "RESTARTS", "ERRORS", "LAST ERROR"], tasks),
+        headed(["APP", "CLUSTER", "NODE", "WATCHDOG", "WATCHES", "PERIOD", "STATE"], watchdogs),
+        notes,
+    ])
 }

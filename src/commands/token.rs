@@ -8,10 +8,13 @@ use sha2::{Digest, Sha256};
 
 use crate::{
     admin::{Admin, BrokerArgs, Refused, Why},
-    terminal::{date, milliseconds, remark, say, say_json, span, table},
+    terminal::{headed, remark, say, say_json},
+    values::milliseconds,
+    words::{date, span},
 };
 
 #[derive(clap::Subcommand)]
+#[command(after_help = "Examples:\n  rcode token list\n  rcode token rotate node --grace 1d -o node.token")]
 pub(crate) enum Command {
     /// List the tokens that are valid
     #[command(after_help = "Example:\n  rcode token list")]
@@ -147,5 +150,5 @@ async fn list(broker: &BrokerArgs, as_json: bool) -> anyhow::Result<()> {
     let rows = rows.map(|(issued, ends, it)| {
         [it.name, it.role, it.fingerprint, issued.unwrap_or_default(), ends.unwrap_or("-".into())]
     });
-    say(&table([["TOKEN", "ROLE", "FINGERPRINT", "ISSUED", "ENDS"].map(str::to_owned)].into_iter().chain(rows)))
+    say(&headed(["TOKEN", "ROLE", "FINGERPRINT", "ISSUED", "ENDS"], rows))
 }

@@ -7,15 +7,19 @@ use serde_json::json;
 
 use crate::{
     admin::{Admin, BrokerArgs, Why},
-    library::trial_json,
+    failure::Usage,
+    json::trial_json,
     signing::{self, Signer},
-    terminal::{Usage, date, filled, milliseconds, quoted, remark, say, say_json, span, table},
+    terminal::{headed, remark, say, say_json},
+    values::milliseconds,
+    words::{date, filled, quoted, span},
 };
 
 /// The files of a prepared trial, in the order of the request.
 const PARTS: [&str; 3] = ["candidate.applet", "promotion.applet", "fallback.applet"];
 
 #[derive(clap::Subcommand)]
+#[command(after_help = "Examples:\n  rcode trial start applets/restart.ariel --key release.key\n  rcode trial list")]
 pub(crate) enum Command {
     /// Give a new version to a share of the clusters; the broker then promotes or withdraws it by how recoveries end
     Start(Start),
@@ -205,5 +209,5 @@ fn list(trials: &[v1::Trial], as_json: bool) -> anyhow::Result<()> {
             trial.reason.clone(),
         ]
     });
-    say(&table([["TRIAL", "STARTED", "SHARE", "CLUSTERS", "STATE", "WHY"].map(str::to_owned)].into_iter().chain(rows)))
+    say(&headed(["TRIAL", "STARTED", "SHARE", "CLUSTERS", "STATE", "WHY"], rows))
 }

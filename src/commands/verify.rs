@@ -8,8 +8,10 @@ use rcode_files::{FileError, durable};
 use serde_json::json;
 
 use crate::{
+    failure::Reported,
     script::{Script, SettingArgs},
-    terminal::{Reported, counted, quoted, remark, say, say_json},
+    terminal::{remark, say, say_json},
+    words::{counted, quoted},
 };
 
 const PROGRESS_EVERY: Duration = Duration::from_secs(2);

@@ -13,7 +13,7 @@ use rcode_proto::v1;
 use site::Site;
 use tokio_stream::StreamExt;
 
-use crate::{signals, terminal::say};
+use crate::{runtime::block_on, signals, terminal::say, values::socket_address};
 
 const WORKER: u32 = 1;
 const SPARE: u32 = 2;
@@ -26,7 +26,7 @@ pub(crate) struct Args {
     #[arg(long)]
     serve: bool,
     /// Where that monitor listens, on loopback
-    #[arg(long, value_name = "ADDR", default_value = "127.0.0.1:0", requires = "serve", value_parser = crate::listening::address)]
+    #[arg(long, value_name = "ADDR", default_value = "127.0.0.1:0", requires = "serve", value_parser = socket_address)]
     http: SocketAddr,
     /// Be one of the demo's tasks: say so to this address, and wait
     #[arg(long, hide = true)]
@@ -37,7 +37,7 @@ impl Args {
     pub(crate) fn run(self) -> anyhow::Result<()> {
         match self.task {
             Some(demo) => be_a_task(demo),
-            None => signals::block_on(run(self.serve.then_some(self.http))),
+            None => block_on(run(self.serve.then_some(self.http))),
         }
     }
 }

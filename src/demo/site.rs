@@ -20,13 +20,7 @@ use tokio::{
 };
 
 use super::{BYSTANDER, SPARE, WORKER};
-use crate::{
-    admin::Admin,
-    keys,
-    script::Script,
-    starter,
-    terminal::{quoted, remark},
-};
+use crate::{admin::Admin, keys, script::Script, starter, systemd, terminal::remark, words::quoted};
 
 /// How long any step may take.
 const PATIENCE: Duration = Duration::from_secs(20);
@@ -76,7 +70,11 @@ impl Site {
         let mut command = Command::new(&self.rcode);
         command.args(arguments).current_dir(&self.folder).stdin(Stdio::null()).kill_on_drop(true);
         // In a group of its own, so that Ctrl-C reaches the demo alone, and that stops the others in order.
-        command.process_group(0).env("RCODE_BROKER", &self.url).env("RCODE_TOKEN_FILE", "broker/admin.token");
+        command
+            .process_group(0)
+            .env_remove(systemd::SOCKET)
+            .env("RCODE_BROKER", &self.url)
+            .env("RCODE_TOKEN_FILE", "broker/admin.token");
         command
     }
 

@@ -12,7 +12,7 @@ const FILES: [(&str, &str); 4] = [
     ("applets/restart.ariel", include_str!("../../applets/restart.ariel")),
     ("applets/failover.ariel", include_str!("../../applets/failover.ariel")),
     ("policies/plant.toml", include_str!("../../policies/plant.toml")),
-    (".gitignore", "/release.key\n/cluster.secret\n/broker/\n/node*/\n"),
+    (".gitignore", "*.key\n*.token\n/cluster.secret\n/broker/\n/node*/\n"),
 ];
 
 /// Writes all but the cluster file into `folder`: keys, secret, tokens, applets and a policy.

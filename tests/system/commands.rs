@@ -1,4 +1,4 @@
-//! A new user's first two commands.
+//! A new user's first commands.
 
 use crate::harness::{Outcome, RCODE, Signal, Site, signal, task_in};
 
@@ -69,6 +69,25 @@ fn the_commands_that_init_prints_work_as_they_stand() {
     signal(second, Signal::KILL);
     assert!(first != second && running(2, 0) != second);
     site.await_log("starter", "[task 2] taking over");
+}
+
+#[test]
+fn every_command_has_a_man_page_and_completions() {
+    let site = Site::empty();
+    site.run(&["man", "man/man1"]).ok();
+    let page = |name: &str| site.read(&format!("man/man1/{name}.1"));
+    assert!(page("rcode").contains("rcode\\-task(1)"), "{}", page("rcode"));
+    let switch = page("rcode-profile-switch");
+    for part in ["\\-\\-wait", "RCODE_BROKER", ".SH EXAMPLES\n.EX\nrcode profile switch plant storm \\-\\-wait\n"] {
+        assert!(switch.contains(part), "{part} is not in {switch}");
+    }
+    site.run(&["man", "man/man1/rcode.1"]).fails(1, "cannot make a folder of it");
+    for shell in ["zsh", "fish", "bash"] {
+        site.write("completions", site.run(&["completions", shell]).ok());
+        assert!(site.read("completions").contains("token-file"), "{shell}");
+    }
+    let ask = ". ./completions; COMP_WORDS=(rcode profile sw) COMP_CWORD=2; _rcode rcode sw profile; echo $COMPREPLY";
+    assert_eq!(Outcome::of(&mut site.program("bash", &["-c", ask])).ok(), "switch\n");
 }
 
 /// Processes that a shell left in the background.

@@ -24,5 +24,6 @@ mod reloading;
 mod sdk;
 mod sharing;
 mod supervision;
+mod systemd;
 mod voting;
 mod watchdogs;

@@ -6,7 +6,7 @@ use rcode_ariel::reliability::{Estimate, Interval, Model, Study};
 use serde_json::{Value, json};
 
 use super::figures::{show_number, show_time};
-use crate::terminal::{counted, table};
+use crate::{terminal::table, words::counted};
 
 pub(super) struct Report<'a> {
     pub(super) study: &'a Study,
