@@ -53,6 +53,8 @@ mod workshop;
 
 pub use config::ClusterFile;
 pub use control::{call, inject, list_incidents, query_status};
+#[doc(hidden)]
+pub use node::bare::bare_node;
 pub use node::{Node, NodeError, Options};
 pub use supervision::{format_output, serve_as_keeper};
 pub use toolset::Ending;

@@ -1,6 +1,7 @@
 //! A node's main loop. `start` puts the node together, from the `charter` that its cluster file gives it, and
-//! `reload` takes up another.
+//! `reload` takes up another. A `bare` node only negotiates, for benchmarks.
 
+pub(crate) mod bare;
 mod charter;
 mod reload;
 mod start;

@@ -31,7 +31,7 @@ const RETRY: Duration = Duration::from_secs(1);
 pub(crate) type Examined = Result<Arc<Verified>, Refusal>;
 type Then<T> = Box<dyn FnOnce(T) + Send>;
 
-enum Job {
+pub(crate) enum Job {
     Examine(Bytes, Then<Examined>),
     Recall(Digest, Then<Option<Examined>>),
     Reload(Arc<Terms>),
@@ -42,7 +42,7 @@ enum Job {
 /// Jobs are done in order. Their number is bounded by the swaps and reloads under way, each of which waits for its own.
 #[derive(Clone)]
 pub(crate) struct Shelf {
-    jobs: mpsc::Sender<Job>,
+    post: Arc<dyn Fn(Job) + Send + Sync>,
     /// Up to date with a job before its outcome is told.
     pub(crate) holdings: watch::Receiver<v1::Holdings>,
 }
@@ -50,44 +50,40 @@ pub(crate) struct Shelf {
 impl Shelf {
     /// Reads what was saved in `folder`, as far as it can be trusted, and starts the thread.
     pub(crate) fn open(folder: &Path, terms: Arc<Terms>, problems: Problems) -> io::Result<(Self, Standing)> {
-        let ((jobs, queue), (told, holdings)) = (mpsc::channel(), watch::channel(v1::Holdings::default()));
-        let stock = Stock::open(folder, &terms.trust);
-        let mut disk =
-            Disk { folder: folder.to_owned(), terms, problems, stock, floors: Floors::default(), unsaved: None, told };
-        let standing = disk.load();
-        disk.floors = standing.floors.clone();
-        disk.publish();
+        let ((jobs, queue), (disk, standing)) = (mpsc::channel(), Disk::open(folder, terms, problems));
+        let shelf = disk.shelf(move |job| drop(jobs.send(job)));
         std::thread::Builder::new().name("shelf".into()).spawn(move || disk.serve(&queue))?;
-        Ok((Self { jobs, holdings }, standing))
+        Ok((shelf, standing))
     }
 
     /// Verifies an applet file, and stores it.
     pub(crate) fn examine(&self, file: Bytes, then: impl FnOnce(Examined) + Send + 'static) {
-        let _ = self.jobs.send(Job::Examine(file, Box::new(then)));
+        (self.post)(Job::Examine(file, Box::new(then)));
     }
 
     /// Verifies a stored applet again. Gives nothing if its file is missing, damaged or short of signatures.
     pub(crate) fn recall(&self, digest: Digest, then: impl FnOnce(Option<Examined>) + Send + 'static) {
-        let _ = self.jobs.send(Job::Recall(digest, Box::new(then)));
+        (self.post)(Job::Recall(digest, Box::new(then)));
     }
 
     /// Holds all applets to these terms from now on, also those that it has.
     pub(crate) fn reload(&self, terms: Arc<Terms>) {
-        let _ = self.jobs.send(Job::Reload(terms));
+        (self.post)(Job::Reload(terms));
     }
 
     /// Saves what is in force, trying until it works.
     pub(crate) fn save(&self, standing: Standing) {
-        let _ = self.jobs.send(Job::Save(standing.into()));
+        (self.post)(Job::Save(standing.into()));
     }
 
     /// Says whether all that was to be saved is on the disk.
     pub(crate) fn confirm(&self, then: impl FnOnce(Result<(), Refusal>) + Send + 'static) {
-        let _ = self.jobs.send(Job::Confirm(Box::new(then)));
+        (self.post)(Job::Confirm(Box::new(then)));
     }
 }
 
-struct Disk {
+/// What does a shelf's jobs.
+pub(crate) struct Disk {
     folder: PathBuf,
     terms: Arc<Terms>,
     problems: Problems,
@@ -98,35 +94,55 @@ struct Disk {
 }
 
 impl Disk {
+    pub(crate) fn open(folder: &Path, terms: Arc<Terms>, problems: Problems) -> (Self, Standing) {
+        let (stock, (floors, told)) = (Stock::open(folder, &terms.trust), Default::default());
+        let mut disk = Self { folder: folder.to_owned(), terms, problems, stock, floors, unsaved: None, told };
+        let standing = disk.load();
+        disk.floors = standing.floors.clone();
+        disk.publish();
+        (disk, standing)
+    }
+
+    /// Its shelf. `post` must bring each job to [`Self::work`], in order.
+    pub(crate) fn shelf(&self, post: impl Fn(Job) + Send + Sync + 'static) -> Shelf {
+        Shelf { post: Arc::new(post), holdings: self.told.subscribe() }
+    }
+
     fn serve(mut self, queue: &mpsc::Receiver<Job>) {
         loop {
             match queue.recv_timeout(if self.unsaved.is_some() { RETRY } else { Duration::MAX }) {
-                Ok(Job::Examine(file, then)) => {
-                    let outcome = self.examine(file);
-                    self.publish();
-                    then(outcome);
-                }
-                Ok(Job::Recall(digest, then)) => {
-                    let outcome = self.stock.recall(&digest, &self.terms.trust).map(|file| self.examine(file));
-                    self.publish();
-                    then(outcome);
-                }
-                Ok(Job::Reload(terms)) => {
-                    if terms.trust != self.terms.trust {
-                        self.stock.review(&terms.trust);
-                    }
-                    self.terms = terms;
-                }
-                Ok(Job::Save(standing)) => {
-                    self.floors = standing.floors.clone();
-                    self.unsaved = Some(standing);
-                    let _ = self.flush();
-                    self.publish();
-                }
-                Ok(Job::Confirm(then)) => then(self.flush()),
+                Ok(job) => self.work(job),
                 Err(mpsc::RecvTimeoutError::Timeout) => drop(self.flush()),
                 Err(mpsc::RecvTimeoutError::Disconnected) => return,
             }
+        }
+    }
+
+    pub(crate) fn work(&mut self, job: Job) {
+        match job {
+            Job::Examine(file, then) => {
+                let outcome = self.examine(file);
+                self.publish();
+                then(outcome);
+            }
+            Job::Recall(digest, then) => {
+                let outcome = self.stock.recall(&digest, &self.terms.trust).map(|file| self.examine(file));
+                self.publish();
+                then(outcome);
+            }
+            Job::Reload(terms) => {
+                if terms.trust != self.terms.trust {
+                    self.stock.review(&terms.trust);
+                }
+                self.terms = terms;
+            }
+            Job::Save(standing) => {
+                self.floors = standing.floors.clone();
+                self.unsaved = Some(standing);
+                let _ = self.flush();
+                self.publish();
+            }
+            Job::Confirm(then) => then(self.flush()),
         }
     }
 
