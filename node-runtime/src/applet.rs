@@ -7,7 +7,7 @@ use rcode_ariel::Program;
 use rcode_proto::{Applet, Digest, PublicKey, Trust, v1};
 use serde::{Deserialize, Serialize};
 
-use crate::{floors::Floors, layout::Layout, site::Site};
+use crate::{layout::Layout, site::Site};
 
 /// Names one applet exactly.
 #[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
@@ -80,7 +80,7 @@ pub(crate) struct Verified {
 }
 
 impl Verified {
-    /// Checks the signatures, then the r-code, then what it requires. The version floor is [`Floors::admits`].
+    /// Checks the signatures, then the r-code, then what it requires. The version floor is for `floors` to check.
     pub(crate) fn check(file: Bytes, terms: &Terms) -> Result<Self, Refusal> {
         let signed = Applet::open(file).map_err(Refusal::lasting)?;
         let vouchers = signed.vouchers(&terms.trust).map_err(Refusal::lasting)?;
@@ -94,45 +94,5 @@ impl Verified {
         let vouchers = self.signed.vouchers(&terms.trust).map_err(Refusal::lasting)?;
         terms.suit(&self.program)?;
         Ok(if vouchers == self.vouchers { self } else { Arc::new(Self { vouchers, ..Self::clone(&self) }) })
-    }
-}
-
-/// What a node keeps about applets across restarts.
-#[derive(Debug, Clone, Default)]
-pub(crate) struct Standing {
-    /// The one in force, and the site whose broker assigned it.
-    pub(crate) applet: Option<Arc<Verified>>,
-    pub(crate) origin: Site,
-    /// Counts the cluster's swaps, so that nodes without a broker can tell whose applet is the later.
-    pub(crate) generation: u64,
-    pub(crate) floors: Floors,
-    /// The one that a reload has taken out of force, and why. It is kept only in case the next reload undoes that.
-    pub(crate) withdrawn: Option<(Arc<Verified>, String)>,
-}
-
-impl Standing {
-    pub(crate) fn id(&self) -> Option<&AppletId> {
-        self.applet.as_ref().map(|applet| &applet.id)
-    }
-
-    /// Puts `applet` in force. It raises the floors of its own site, and of no other.
-    pub(crate) fn accept(&mut self, applet: Arc<Verified>, origin: Site, generation: u64) {
-        let AppletId { name, version, digest } = &applet.id;
-        self.floors.raise(&origin, name, *version, Some(*digest), &applet.vouchers);
-        (self.applet, self.origin, self.generation, self.withdrawn) = (Some(applet), origin, generation, None);
-    }
-
-    /// Goes to the site of `terms`, and keeps the applet only if it meets them. Doing so twice changes nothing.
-    pub(crate) fn submit_to(&mut self, terms: &Terms) {
-        self.floors.enter(&terms.site);
-        let Some(applet) = self.applet.take().or(self.withdrawn.take().map(|(applet, _)| applet)) else { return };
-        match Arc::clone(&applet).recheck(terms) {
-            Ok(applet) => self.accept(applet, self.origin.clone(), self.generation),
-            Err(Refusal { reason, .. }) => {
-                let outlook = "tasks run on, and errors wait for the next applet";
-                let why = format!("{} is out of force since the reload: {reason}; {outlook}", applet.id);
-                self.withdrawn = Some((applet, why));
-            }
-        }
     }
 }

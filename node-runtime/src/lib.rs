@@ -6,7 +6,8 @@
 //!   messages, memories) and the `guard`.
 //! - [`tom`]: the time-out manager that all of them use. `task`, `deed`, `applet`, `kit`, `layout` and `site` are the
 //!   terms that they share.
-//! - `floors` says which versions a node still takes, and `tallies` what it reports of errors and recoveries.
+//! - `standing` is the applet in force, `floors` says which versions a node still takes, and `tallies` what it reports of
+//!   errors and recoveries.
 //! - A `trace` is what they tell of one recovery, and `counters` sums those up.
 //!
 //! The shells around them:
@@ -42,6 +43,7 @@ mod shelf;
 mod simulation;
 mod site;
 mod spine;
+mod standing;
 mod status;
 mod supervision;
 mod tallies;

@@ -12,7 +12,7 @@ use rcode_ariel::{NodeId, TaskId};
 use rcode_proto::Digest;
 
 use crate::{
-    applet::{AppletId, Refusal, Standing, Terms},
+    applet::{AppletId, Refusal, Terms},
     backbone::{
         self, RoleName, Seed,
         ledger::{Delta, Ledger},
@@ -21,6 +21,7 @@ use crate::{
     },
     counters::Counters,
     guard::Guard,
+    standing::Standing,
     supervision::host::{self, Command, Event, Host},
     tallies::Counts,
     task::{Incarnation, RunId},

@@ -13,8 +13,9 @@ use super::{
     timer::Timer,
 };
 use crate::{
-    applet::{AppletId, Refusal, Standing, Terms, Verified},
+    applet::{AppletId, Refusal, Terms, Verified},
     site::Site,
+    standing::Standing,
 };
 
 /// Applets kept ready besides the one in force, and refusals remembered.

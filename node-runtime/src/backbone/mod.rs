@@ -42,9 +42,10 @@ use self::{
     timer::Timer,
 };
 use crate::{
-    applet::{AppletId, Refusal, Standing, Terms, Verified},
+    applet::{AppletId, Refusal, Terms, Verified},
     deed::Deed,
     site::Site,
+    standing::Standing,
     tallies::Counts,
     task::{Incarnation, Observation, Order, OrderId, Roster},
     tom::Time,

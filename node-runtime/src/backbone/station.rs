@@ -17,8 +17,8 @@ use super::{
     timer::Timer,
 };
 use crate::{
-    applet::Standing,
     layout::Layout,
+    standing::Standing,
     task::{Goal, Incarnation, Observation, Order, OrderId, Roster},
     tom::{Time, Tom},
 };

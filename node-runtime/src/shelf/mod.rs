@@ -20,9 +20,10 @@ use tokio::sync::watch;
 
 use self::{state::State, stock::Stock};
 use crate::{
-    applet::{Refusal, Standing, Terms, Verified},
+    applet::{Refusal, Terms, Verified},
     floors::Floors,
     problems::{Problems, Topic},
+    standing::Standing,
 };
 
 const RETRY: Duration = Duration::from_secs(1);

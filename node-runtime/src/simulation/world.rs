@@ -15,10 +15,11 @@ use super::{
     traces::Traces,
 };
 use crate::{
-    applet::{Refusal, Standing, Terms, Verified},
+    applet::{Refusal, Terms, Verified},
     backbone::{Backbone, Input, Output, RoleName, message::Body},
     layout::Layout,
     member::{Effect, Member},
+    standing::Standing,
     supervision::host::{Command, Event},
     tallies::Counts,
     task::{Failure, Goal, Incarnation, OrderId},
