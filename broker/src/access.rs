@@ -15,7 +15,8 @@ use crate::{
         audit::Kind,
         tokens::{self, Role},
     },
-    hub::{Hub, lock},
+    hub::Hub,
+    locks::lock,
 };
 
 const MAX_WHY_BYTES: usize = 1024;

@@ -4,7 +4,7 @@
 
 use std::{
     collections::BTreeMap,
-    sync::{Arc, Mutex, MutexGuard, PoisonError},
+    sync::{Arc, Mutex, MutexGuard},
     time::Duration,
 };
 
@@ -15,16 +15,15 @@ use tonic::Status;
 use crate::{
     catalog::{Act, Catalog, Mirror, Touched},
     clock::Moment,
-    fleet::{Output, SessionId},
+    fleet::SessionId,
     live::{Live, Peer, Topic},
+    locks::lock,
+    outbox::Outbox,
 };
 
 /// Assignments and refusals reach the audit log this much later, so that none competes with the swap itself.
 const NOTE_DELAY: Duration = Duration::from_millis(250);
 const RETRY: Duration = Duration::from_secs(1);
-
-/// Only the newest assignment matters, so a slow node costs one slot and holds nobody up.
-pub(crate) type Outbox = watch::Receiver<Option<v1::Assignment>>;
 
 #[derive(Debug, Clone, Copy, PartialEq)]
 pub(crate) enum Health {
@@ -51,10 +50,6 @@ pub(crate) struct Hub {
     tick_moved: Notify,
     /// Changes with any token.
     pub(crate) secrets: watch::Sender<()>,
-}
-
-pub(crate) fn lock<T>(mutex: &Mutex<T>) -> MutexGuard<'_, T> {
-    mutex.lock().unwrap_or_else(PoisonError::into_inner)
 }
 
 impl Hub {
@@ -163,13 +158,11 @@ impl Hub {
         self.has_notes.notify_one();
     }
 
-    pub(crate) fn connect(&self, offer: v1::Offer) -> Result<(SessionId, Outbox), Status> {
+    pub(crate) fn connect(&self, offer: v1::Offer) -> Result<(SessionId, Arc<Outbox>), Status> {
         self.drive(|live, now| {
             self.health.borrow().check()?;
             let id = live.fleet.connect(offer, now)?;
-            let (sender, outbox) = watch::channel(None);
-            live.outboxes.insert(id, sender);
-            Ok((id, outbox))
+            Ok((id, Arc::clone(live.outboxes.entry(id).or_default())))
         })
     }
 
@@ -177,7 +170,7 @@ impl Hub {
     pub(crate) fn set_health(&self, next: Health) {
         let moves = |health: &mut Health| *health != Health::Stopping && std::mem::replace(health, next) != next;
         if self.health.send_if_modified(moves) && next != Health::Serving {
-            self.drive(|live, _| live.outboxes.clear());
+            self.drive(|live, _| live.outboxes.drain().for_each(|(_, outbox)| outbox.close()));
         }
     }
 
@@ -230,11 +223,7 @@ impl Hub {
         let live = &mut *guard;
         let tick = live.next_tick();
         let outcome = step(live, now);
-        let outputs = live.fleet.take_outputs();
-        // First what nodes wait for.
-        let (assignments, rest): (Vec<_>, Vec<_>) =
-            outputs.into_iter().partition(|it| matches!(it, Output::Assign(..)));
-        assignments.into_iter().chain(rest).for_each(|output| live.carry_out(output, &self.name, now.instant));
+        live.carry_out(&self.name, now.instant);
         if live.next_tick() != tick {
             self.tick_moved.notify_one();
         }

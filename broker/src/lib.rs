@@ -8,7 +8,7 @@
 //! - `store` is sled or etcd. `catalog` makes every change to it, with its audit entries; `notes` are entries that wait.
 //!
 //! The shells around them:
-//! - `hub` holds all that, the part that is not stored in `live`.
+//! - `hub` holds all that, the part that is not stored in `live`, behind `locks`; and for each node an `outbox`.
 //! - `pilot` acts on readings and trials, and `sharing` joins other brokers through etcd.
 //! - `service` is the gRPC methods, and `monitor` the page and the metrics, both behind `access`.
 //! - `server` starts and stops it all, as `options` say.
@@ -21,9 +21,11 @@ mod clock;
 mod fleet;
 mod hub;
 mod live;
+mod locks;
 mod monitor;
 mod notes;
 mod options;
+mod outbox;
 mod pilot;
 mod policy;
 mod selection;

@@ -6,13 +6,13 @@ use std::{
     time::Instant,
 };
 
-use rcode_proto::v1;
-use tokio::sync::watch;
+use rcode_proto::v1::broker_message::Message;
 
 use crate::{
     census::{Census, Sighting},
     fleet::{Fleet, Output, SessionId},
     notes::Notes,
+    outbox::Outbox,
 };
 
 /// What a problem is about. Each is logged once, and shows in status for as long as it lasts.
@@ -57,7 +57,7 @@ pub(crate) struct Live {
     pub(crate) unshared: Option<BTreeMap<SessionId, Unshared>>,
     pub(crate) notes: Notes,
     pub(crate) problems: BTreeMap<Topic, Vec<String>>,
-    pub(crate) outboxes: HashMap<SessionId, watch::Sender<Option<v1::Assignment>>>,
+    pub(crate) outboxes: HashMap<SessionId, Arc<Outbox>>,
 }
 
 impl Live {
@@ -66,10 +66,17 @@ impl Live {
     }
 
     /// Does what the fleet of this `broker` asks.
-    pub(crate) fn carry_out(&mut self, output: Output, broker: &Arc<str>, now: Instant) {
+    pub(crate) fn carry_out(&mut self, broker: &Arc<str>, now: Instant) {
+        let mut outputs = self.fleet.take_outputs();
+        // First what nodes wait for.
+        outputs.extract_if(.., |it| matches!(it, Output::Assign(..))).for_each(|it| self.obey(it, broker, now));
+        outputs.into_iter().for_each(|it| self.obey(it, broker, now));
+    }
+
+    fn obey(&mut self, output: Output, broker: &Arc<str>, now: Instant) {
         let (id, sighting, has_ended) = match output {
             Output::Assign(id, assignment) => {
-                return drop(self.outboxes.get(&id).map(|outbox| outbox.send_replace(Some(assignment))));
+                return self.outboxes.get(&id).map_or((), |outbox| outbox.post(Message::Assignment(assignment)));
             }
             Output::Note(delivery) => return self.notes.deliver(delivery, broker),
             Output::Changed(id) => (id, self.fleet.sighting(id).map(Arc::new), false),
@@ -77,7 +84,7 @@ impl Live {
         };
         sighting.iter().for_each(|seen| self.census.see((0, id.0), broker, Arc::clone(seen)));
         if has_ended {
-            self.outboxes.remove(&id);
+            self.outboxes.remove(&id).inspect(|outbox| outbox.close());
             self.census.lose((0, id.0), now);
         }
         if let Some(unshared) = &mut self.unshared {

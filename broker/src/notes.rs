@@ -18,17 +18,29 @@ pub(crate) struct Notes {
     entries: Vec<AuditEntry>,
     /// The last entry that says the same, but for its nodes.
     alike: BTreeMap<[String; 4], usize>,
+    /// The last delivery that began an entry, and that entry. In a switch, thousands in a row are like it.
+    last: Option<(Delivery, usize)>,
     dropped: u64,
 }
 
 impl Notes {
-    pub(crate) fn deliver(&mut self, Delivery { node, applet, is_refusal, why }: Delivery, broker: &str) {
+    pub(crate) fn deliver(&mut self, delivery: Delivery, broker: &str) {
+        let Delivery { node, applet, is_refusal, why } = &delivery;
+        let name = format!("{}/{} node {}", node.app, node.cluster, node.id);
+        if let Some((last, index)) = &self.last
+            && (&last.applet, &last.is_refusal, &last.why) == (applet, is_refusal, why)
+            && last.node.environment == node.environment
+            && let Some(entry) = self.entries.get_mut(*index).filter(|entry| entry.nodes.len() < NODES_TO_AN_ENTRY)
+        {
+            return entry.nodes.push(name);
+        }
         let (kind, who, what) = match is_refusal {
             true => (Kind::Refusal, "a node".to_owned(), format!("{applet} is refused")),
             false => (Kind::Assignment, format!("broker {broker}"), format!("{applet} is assigned")),
         };
-        let nodes = vec![format!("{}/{} node {}", node.app, node.cluster, node.id)];
-        self.add(AuditEntry { nodes, ..Act { who, why }.entry(kind, &node.environment, what) });
+        let (act, next) = (Act { who, why: why.to_string() }, self.entries.len());
+        self.add(AuditEntry { nodes: vec![name], ..act.entry(kind, &node.environment, what) });
+        self.last = (self.entries.len() > next).then_some((delivery, next));
     }
 
     pub(crate) fn add(&mut self, entry: AuditEntry) {

@@ -20,6 +20,14 @@ pub(crate) struct Published {
     pub(crate) program: Program,
 }
 
+impl PartialEq for Published {
+    fn eq(&self, other: &Self) -> bool {
+        self.applet.file() == other.applet.file()
+    }
+}
+
+impl Eq for Published {}
+
 pub(super) type Checked = Result<Arc<Published>, String>;
 
 /// Checks each stored applet once under the present keys.

@@ -11,7 +11,7 @@ use crate::{
 };
 
 /// An entry of a profile's list.
-#[derive(Debug, Clone)]
+#[derive(Debug, Clone, PartialEq)]
 pub(crate) struct Candidate {
     /// As the policy has it.
     pub(crate) entry: Choice,
@@ -24,7 +24,7 @@ pub(crate) struct Candidate {
     pub(crate) share: Option<Share>,
 }
 
-#[derive(Debug, Clone, Default)]
+#[derive(Debug, Clone, Default, PartialEq)]
 pub(crate) struct Target {
     pub(crate) profile: String,
     pub(crate) lists: BTreeMap<String, Vec<Candidate>>,

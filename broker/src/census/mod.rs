@@ -1,6 +1,8 @@
-//! Every node that this broker or another has seen, for status and for waits. `reports` reckons with what they tell.
+//! Every node that this broker or another has seen, for status and for waits. A `sighting` is what is known of one, and
+//! `reports` reckons with what they tell.
 
 mod reports;
+mod sighting;
 
 use std::{
     collections::{BTreeMap, BTreeSet, HashMap},
@@ -12,57 +14,11 @@ use std::{
 use prost::Message;
 use rcode_proto::v1;
 pub(crate) use reports::{DERIVED, ROUND_TRIP};
-
-use crate::clock::Moment;
+pub(crate) use sighting::{Pick, Sighting};
 
 pub(crate) const MAX_NODES: usize = 200_000;
 /// How long a node that has left is remembered.
 const REMEMBER: Duration = Duration::from_secs(24 * 3600);
-
-/// All that one broker knows of one stream.
-#[derive(Debug, Clone)]
-pub(crate) struct Sighting {
-    pub(crate) status: Arc<v1::NodeStatus>,
-    pub(crate) incarnation: u64,
-    pub(crate) opened_unix_ms: u64,
-    pub(crate) floors: Arc<[v1::AppletRef]>,
-    /// Their ages are as of `reported`.
-    pub(crate) reports: Arc<v1::Reports>,
-    pub(crate) reported: Instant,
-    pub(crate) round_trip: Option<Duration>,
-    /// These four are as in [`v1::FleetNode`].
-    pub(crate) assigned: Option<v1::AppletRef>,
-    pub(crate) reason: String,
-    pub(crate) passed_over: Vec<v1::PassedOver>,
-    pub(crate) waiting: String,
-    /// A problem that the broker sees, and the node cannot.
-    pub(crate) remark: String,
-    /// It runs its applet, or there is none that it can run.
-    pub(crate) is_settled: bool,
-    /// It has moved, or opened another stream, so the end of this one is no loss.
-    pub(crate) is_last: bool,
-}
-
-impl Sighting {
-    pub(crate) fn new(status: v1::NodeStatus, incarnation: u64, now: Moment) -> Self {
-        Self {
-            status: status.into(),
-            incarnation,
-            opened_unix_ms: now.unix_ms,
-            floors: Arc::default(),
-            reports: Arc::default(),
-            reported: now.instant,
-            round_trip: None,
-            assigned: None,
-            reason: String::new(),
-            passed_over: Vec::new(),
-            waiting: String::new(),
-            remark: String::new(),
-            is_settled: false,
-            is_last: false,
-        }
-    }
-}
 
 /// A stream: its broker's process, which is 0 for this one, and its number there.
 pub(crate) type Source = (u64, u64);
@@ -83,76 +39,72 @@ pub(crate) struct Entry {
 
 #[derive(Default)]
 pub(crate) struct Census {
+    streams: HashMap<Source, Entry>,
     /// Several to one identity where a node has come back unnoticed, or two sites share a cluster's name.
-    nodes: BTreeMap<Identity, Vec<Entry>>,
-    identities: HashMap<Source, Identity>,
-    /// Connected streams with something left to try, by environment.
-    unsettled: HashMap<String, BTreeSet<Source>>,
+    nodes: BTreeMap<Identity, Vec<Source>>,
+    /// How many connected streams have something left to try, by environment.
+    unsettled: HashMap<String, usize>,
     departures: BTreeSet<(Instant, Source)>,
 }
 
 impl Census {
     pub(crate) fn see(&mut self, source: Source, broker: &Arc<str>, seen: Arc<Sighting>) {
-        self.mark(source, &seen.status.environment, seen.is_settled);
-        let known = self.identities.get(&source).and_then(|identity| self.nodes.get_mut(identity));
-        if let Some(entry) = known.into_iter().flatten().find(|entry| entry.source == source && entry.left.is_none()) {
-            entry.seen = seen;
-            return;
+        if let Some(entry) = self.streams.get_mut(&source).filter(|entry| entry.is_connected()) {
+            let old = std::mem::replace(&mut entry.seen, Arc::clone(&seen));
+            return self.recount(&seen.status, old.is_settled, seen.is_settled);
         }
+        self.recount(&seen.status, true, seen.is_settled);
         let identity = identity(&seen.status);
-        let gone = self.nodes.get(&identity).into_iter().flatten().filter(|entry| entry.left.is_some());
-        let oldest = self.departures.first().filter(|_| self.identities.len() >= MAX_NODES).map(|(_, source)| *source);
-        for source in gone.map(|entry| entry.source).chain(oldest).collect::<Vec<_>>() {
+        let gone = self.at(self.nodes.get(&identity).map_or(&[], Vec::as_slice)).filter(|entry| !entry.is_connected());
+        let oldest = self.departures.first().filter(|_| self.streams.len() >= MAX_NODES).map(|(_, source)| *source);
+        for source in gone.map(|entry| entry.source).chain(oldest).chain([source]).collect::<Vec<_>>() {
             self.forget(source);
         }
-        self.identities.insert(source, identity.clone());
-        self.nodes.entry(identity).or_default().push(Entry { source, broker: Arc::clone(broker), seen, left: None });
+        self.nodes.entry(identity).or_default().push(source);
+        self.streams.insert(source, Entry { source, broker: Arc::clone(broker), seen, left: None });
     }
 
     /// The stream has ended.
     pub(crate) fn lose(&mut self, source: Source, now: Instant) {
-        let Some(entries) = self.identities.get(&source).and_then(|identity| self.nodes.get_mut(identity)) else {
-            return;
-        };
-        let is_alone = entries.len() == 1;
-        let Some(entry) = entries.iter_mut().find(|entry| entry.source == source && entry.left.is_none()) else {
-            return;
-        };
+        let Some(entry) = self.streams.get_mut(&source).filter(|entry| entry.is_connected()) else { return };
         let seen = Arc::clone(&entry.seen);
+        let is_alone = self.nodes.get(&identity(&seen.status)).is_some_and(|sources| sources.len() == 1);
         if is_alone && !seen.is_last {
             entry.left = Some(now);
             self.departures.insert((now, source));
         } else {
             self.forget(source);
         }
-        self.mark(source, &seen.status.environment, true);
+        self.recount(&seen.status, seen.is_settled, true);
     }
 
     /// The open streams of other brokers.
     #[cfg(feature = "etcd")]
     pub(crate) fn remote(&self) -> impl Iterator<Item = Source> {
-        self.nodes
-            .values()
-            .flatten()
-            .filter(|entry| entry.left.is_none() && entry.source.0 != 0)
-            .map(|entry| entry.source)
+        self.streams.values().filter(|entry| entry.is_connected() && entry.source.0 != 0).map(|entry| entry.source)
     }
 
-    fn mark(&mut self, source: Source, environment: &str, is_settled: bool) {
-        if !is_settled {
-            self.unsettled.entry(environment.to_owned()).or_default().insert(source);
-        } else if self.unsettled.get_mut(environment).is_some_and(|all| all.remove(&source) && all.is_empty()) {
-            self.unsettled.remove(environment);
+    fn recount(&mut self, node: &v1::NodeStatus, was_settled: bool, is_settled: bool) {
+        if was_settled == is_settled {
+            return;
+        }
+        match self.unsettled.get_mut(&node.environment) {
+            Some(1) if is_settled => drop(self.unsettled.remove(&node.environment)),
+            Some(count) if is_settled => *count -= 1,
+            Some(count) => *count += 1,
+            None => self.unsettled.extend((!is_settled).then(|| (node.environment.clone(), 1))),
         }
     }
 
     fn forget(&mut self, source: Source) {
-        let Some(identity) = self.identities.remove(&source) else { return };
-        let mut entries = self.nodes.remove(&identity).unwrap_or_default();
-        for left in entries.extract_if(.., |entry| entry.source == source).filter_map(|entry| entry.left) {
+        let Some(Entry { seen, left, .. }) = self.streams.remove(&source) else { return };
+        if let Some(left) = left {
             self.departures.remove(&(left, source));
         }
-        self.nodes.extend((!entries.is_empty()).then_some((identity, entries)));
+        let identity = identity(&seen.status);
+        let mut sources = self.nodes.remove(&identity).unwrap_or_default();
+        sources.retain(|other| *other != source);
+        self.nodes.extend((!sources.is_empty()).then_some((identity, sources)));
     }
 
     /// When [`Self::tick`] next has work.
@@ -172,7 +124,7 @@ impl Census {
     }
 
     /// The identities of an `environment`, or with an empty one of all, that come after `last`.
-    fn identities(&self, environment: &str, last: Option<Identity>) -> impl Iterator<Item = (&Identity, &Vec<Entry>)> {
+    fn identities(&self, environment: &str, last: Option<Identity>) -> impl Iterator<Item = (&Identity, &Vec<Source>)> {
         let first = Bound::Included((environment.to_owned(), String::new(), String::new(), 0));
         let all = self.nodes.range((last.map_or(first, Bound::Excluded), Bound::Unbounded));
         all.take_while(move |((own, ..), _)| environment.is_empty() || own == environment)
@@ -180,7 +132,19 @@ impl Census {
 
     /// Each node of an `environment`, or with an empty one of all, once.
     fn entries(&self, environment: &str) -> impl Iterator<Item = &Entry> {
-        self.identities(environment, None).flat_map(|(_, entries)| distinct(entries))
+        self.identities(environment, None).flat_map(|(_, sources)| self.distinct(sources))
+    }
+
+    fn at<'a>(&'a self, sources: &'a [Source]) -> impl Iterator<Item = &'a Entry> {
+        sources.iter().filter_map(|source| self.streams.get(source))
+    }
+
+    /// Leaves out a stream whose node has since opened one to another broker.
+    fn distinct<'a>(&'a self, sources: &'a [Source]) -> impl Iterator<Item = &'a Entry> {
+        let rank = |entry: &Entry| (entry.seen.opened_unix_ms, entry.source);
+        let is_later =
+            move |it: &Entry, than: &Entry| it.seen.incarnation == than.seen.incarnation && rank(it) > rank(than);
+        self.at(sources).filter(move |entry| sources.len() == 1 || !self.at(sources).any(|it| is_later(it, entry)))
     }
 
     pub(crate) fn connected(&self, environment: &str) -> impl Iterator<Item = &Entry> {
@@ -190,11 +154,7 @@ impl Census {
     /// The nodes of each cluster of an `environment`, or with an empty one of all.
     pub(crate) fn clusters(&self, environment: &str) -> Vec<Vec<&Entry>> {
         let entries: Vec<_> = self.entries(environment).collect();
-        let is_same = |a: &&Entry, b: &&Entry| {
-            let (a, b) = (&a.seen.status, &b.seen.status);
-            (&a.cluster, &a.app, &a.environment) == (&b.cluster, &b.app, &b.environment)
-        };
-        entries.chunk_by(is_same).map(<[_]>::to_vec).collect()
+        entries.chunk_by(|a, b| a.is_beside(b)).map(<[_]>::to_vec).collect()
     }
 
     /// The highest version of `name` that each node has accepted.
@@ -215,8 +175,9 @@ impl Census {
             _ => return None,
         };
         let (mut nodes, mut token) = (Vec::new(), String::new());
-        for ((environment, app, cluster, id), entries) in self.identities(&request.environment, last) {
-            let described: Vec<_> = distinct(entries).map(|entry| entry.describe(!request.without_tasks)).collect();
+        for ((environment, app, cluster, id), sources) in self.identities(&request.environment, last) {
+            let described: Vec<_> =
+                self.distinct(sources).map(|entry| entry.describe(!request.without_tasks)).collect();
             bytes = bytes.saturating_sub(described.iter().map(|node| node.encoded_len() + 8).sum());
             if request.page_size > 0 && !nodes.is_empty() && (bytes == 0 || nodes.len() >= request.page_size as usize) {
                 return Some((nodes, token));
@@ -228,27 +189,22 @@ impl Census {
     }
 }
 
-/// Leaves out a stream whose node has since opened one to another broker.
-fn distinct(entries: &[Entry]) -> impl Iterator<Item = &Entry> {
-    let rank = |entry: &Entry| (entry.seen.opened_unix_ms, entry.source);
-    let is_later =
-        move |it: &Entry, than: &Entry| it.seen.incarnation == than.seen.incarnation && rank(it) > rank(than);
-    entries.iter().filter(move |entry| !entries.iter().any(|other| is_later(other, entry)))
-}
-
 impl Entry {
     pub(crate) fn is_connected(&self) -> bool {
         self.left.is_none()
     }
 
+    /// Whether they are of one cluster.
+    fn is_beside(&self, other: &Self) -> bool {
+        let (a, b) = (&self.seen.status, &other.seen.status);
+        (&a.cluster, &a.app, &a.environment) == (&b.cluster, &b.app, &b.environment)
+    }
+
     pub(crate) fn describe(&self, with_tasks: bool) -> v1::FleetNode {
         let seen = &self.seen;
-        let mut status = v1::NodeStatus::clone(&seen.status);
-        if !with_tasks {
-            (status.tasks, status.watchdogs) = Default::default();
-        }
-        status.problems.extend(Some(seen.remark.clone()).filter(|remark| !remark.is_empty()));
-        let mut waiting = seen.waiting.clone();
+        let mut status = if with_tasks { v1::NodeStatus::clone(&seen.status) } else { without_tasks(&seen.status) };
+        status.problems.extend(Some(seen.pick.remark.clone()).filter(|remark| !remark.is_empty()));
+        let mut waiting = seen.waiting.to_string();
         if self.left.is_some() {
             "unknown".clone_into(&mut status.role);
             (status.problems, status.down) = Default::default();
@@ -259,10 +215,10 @@ impl Entry {
         v1::FleetNode {
             status: Some(status),
             connected: self.left.is_none(),
-            assigned: seen.assigned.clone(),
-            passed_over: seen.passed_over.clone(),
+            assigned: seen.pick.assigned.clone(),
+            passed_over: seen.pick.passed_over.clone(),
             waiting,
-            reason: seen.reason.clone(),
+            reason: seen.pick.reason.clone(),
             broker: self.broker.to_string(),
             reported: Some(reports::sum(seen.reports.applets.iter().flat_map(|applet| &applet.tallies))),
             round_trip_micros: seen.round_trip.map(|time| time.as_micros() as u64),
@@ -270,9 +226,28 @@ impl Entry {
     }
 }
 
+/// Tasks and watchdogs are most of a status, so they are not copied first.
+fn without_tasks(status: &v1::NodeStatus) -> v1::NodeStatus {
+    v1::NodeStatus {
+        id: status.id,
+        app: status.app.clone(),
+        environment: status.environment.clone(),
+        cluster: status.cluster.clone(),
+        role: status.role.clone(),
+        applet: status.applet.clone(),
+        tasks: Vec::new(),
+        problems: status.problems.clone(),
+        epoch: status.epoch,
+        watchdogs: Vec::new(),
+        down: status.down.clone(),
+        counters: status.counters.clone(),
+    }
+}
+
 #[cfg(test)]
 mod tests {
     use super::*;
+    use crate::clock::Moment;
 
     pub(super) fn sighting(cluster: &str, id: u32, incarnation: u64) -> Sighting {
         let status = v1::NodeStatus { environment: "plant".into(), cluster: cluster.into(), id, ..Default::default() };
@@ -297,7 +272,7 @@ mod tests {
         census.lose((0, 2), now);
         assert!(listed(&census) == [("here".into(), false)] && census.is_settled("plant"));
         census.tick(now + REMEMBER);
-        assert!(census.nodes.is_empty() && census.identities.is_empty());
+        assert!(census.nodes.is_empty() && census.streams.is_empty());
 
         census.see((0, 3), &"here".into(), Sighting { is_last: true, ..sighting("c", 0, 3) }.into());
         census.lose((0, 3), now);

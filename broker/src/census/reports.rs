@@ -4,7 +4,7 @@
 //! figures, and errors that arrive late count for when they happened.
 
 use std::{
-    collections::{BTreeMap, BTreeSet},
+    collections::BTreeSet,
     time::{Duration, Instant},
 };
 
@@ -50,32 +50,25 @@ impl Census {
 
     /// Those of the [`DERIVED`] readings that can be told.
     pub(crate) fn readings(&self, environment: &str, window: Duration, now: Instant) -> Values {
-        // For each cluster: the nodes that are connected, that have left, and that a manager has as down.
-        let mut clusters: BTreeMap<_, [BTreeSet<u32>; 3]> = BTreeMap::new();
-        let mut round_trips = Vec::new();
-        for entry in self.entries(environment) {
-            let status = &entry.seen.status;
-            let [up, left, down] = clusters.entry((&status.app, &status.cluster)).or_default();
-            if entry.left.is_some() {
-                left.insert(status.id);
-            } else {
-                up.insert(status.id);
-                down.extend(&status.down);
-                round_trips.extend(entry.seen.round_trip);
-            }
+        let (entries, mut round_trips) = (Vec::from_iter(self.entries(environment)), Vec::new());
+        let (mut up, mut down) = (0, 0);
+        for cluster in entries.chunk_by(|a, b| a.is_beside(b)) {
+            let nodes = || cluster.chunk_by(|a, b| a.seen.status.id == b.seen.status.id);
+            let connected = || cluster.iter().filter(|entry| entry.is_connected()).map(|entry| &entry.seen);
+            let mut lost = BTreeSet::<&u32>::from_iter(connected().flat_map(|seen| &seen.status.down));
+            connected().for_each(|seen| _ = lost.remove(&seen.status.id));
+            let here = nodes().filter(|streams| streams.iter().any(|entry| entry.is_connected())).count();
+            // A node that has only lost its broker is not down, but only its peers can tell.
+            (up, down) = (up + here, down + if here == 0 { nodes().count() } else { lost.len() });
+            round_trips.extend(connected().filter_map(|seen| seen.round_trip));
         }
-        let up: usize = clusters.values().map(|[up, ..]| up.len()).sum();
-        // A node that has only lost its broker is not down, but only its peers can tell.
-        let down = clusters
-            .values()
-            .map(|[up, left, down]| if up.is_empty() { left.len() } else { down.difference(up).count() });
-        let recent = self.recent(environment, window, now);
+        let recent = sum(entries.iter().flat_map(|entry| entry.seen.tallies(None, window, now)));
         round_trips.sort_unstable();
         let values = [
             (up > 0).then(|| recent.errors as f64 * 60.0 / window.as_secs_f64()),
             (up > 0).then(|| (recent.transient as f64 / recent.errors.max(1) as f64).min(1.0)),
-            (!clusters.is_empty()).then(|| down.sum::<usize>() as f64),
-            (!clusters.is_empty()).then_some(up as f64),
+            (!entries.is_empty()).then_some(down as f64),
+            (!entries.is_empty()).then_some(up as f64),
             round_trips.get(round_trips.len() / 2).map(|median| median.as_secs_f64() * 1e3),
         ];
         let rounded = |value: f64| (value * 1e3).round() / 1e3;

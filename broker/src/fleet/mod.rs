@@ -1,14 +1,18 @@
 //! The negotiation with this broker's nodes, as a state machine: messages and the time go in, assignments come out.
+//! `session` is that with one node, and `choosing` finds its applet.
 
+mod choosing;
 mod session;
 #[cfg(test)]
 mod tests;
 
 use std::{
     collections::{BTreeSet, HashMap},
+    sync::Arc,
     time::{Duration, Instant},
 };
 
+use choosing::{Chosen, Cohort};
 use rcode_proto::{check_name, v1};
 pub(crate) use session::Delivery;
 use session::Session;
@@ -44,6 +48,8 @@ pub(crate) struct Fleet {
     targets: Targets,
     sessions: HashMap<SessionId, Session>,
     by_process: HashMap<Process, SessionId>,
+    /// Those of the sessions, each with its usual choice once that is known.
+    cohorts: HashMap<Arc<Cohort>, Option<Arc<Chosen>>>,
     retries: BTreeSet<(Instant, SessionId)>,
     next_id: u64,
     outputs: Vec<Output>,
@@ -51,7 +57,9 @@ pub(crate) struct Fleet {
 
 impl Fleet {
     pub(crate) fn connect(&mut self, offer: v1::Offer, now: Moment) -> Result<SessionId, Status> {
-        let session = Session::new(offer, now);
+        let cohort = Cohort::of(&offer);
+        let cohort = self.cohorts.get_key_value(&cohort).map_or_else(|| cohort.into(), |(known, _)| Arc::clone(known));
+        let session = Session::new(offer, cohort, now);
         let v1::NodeStatus { app, environment, cluster, .. } = &*session.seen.status;
         [app, environment, cluster]
             .into_iter()
@@ -67,6 +75,7 @@ impl Fleet {
         self.next_id += 1;
         let id = SessionId(self.next_id);
         self.by_process.insert(session.process(), id);
+        self.cohorts.entry(Arc::clone(&session.cohort)).or_default();
         self.sessions.insert(id, session);
         self.step(id, true, now.instant);
         Ok(id)
@@ -100,16 +109,23 @@ impl Fleet {
         let Some(session) = self.sessions.remove(&id) else { return };
         tracing::info!("{} disconnected", session.label());
         self.by_process.remove(&session.process());
+        if Arc::strong_count(&session.cohort) == 2 {
+            self.cohorts.remove(&session.cohort);
+        }
         self.outputs.push(Output::Ended(id, for_good.then(|| Sighting { is_last: true, ..session.sighting() }.into())));
     }
 
+    /// The nodes of an environment whose target is the same as before are left alone.
     pub(crate) fn set_targets(&mut self, targets: Targets, now: Instant) {
-        self.targets = targets;
-        self.sessions().into_iter().for_each(|id| self.step(id, true, now));
-    }
-
-    pub(crate) fn sessions(&self) -> Vec<SessionId> {
-        self.sessions.keys().copied().collect()
+        let old = std::mem::replace(&mut self.targets, targets);
+        let environments = old.keys().chain(self.targets.keys());
+        let changed: BTreeSet<_> = environments.filter(|name| old.get(*name) != self.targets.get(*name)).collect();
+        let is_concerned = |cohort: &Cohort| changed.contains(&cohort.environment);
+        self.cohorts.iter_mut().filter(|(cohort, _)| is_concerned(cohort)).for_each(|(_, usual)| *usual = None);
+        let concerned = self.sessions.iter().filter(|(_, session)| is_concerned(&session.cohort));
+        for id in Vec::from_iter(concerned.map(|(id, _)| *id)) {
+            self.step(id, true, now);
+        }
     }
 
     pub(crate) fn sighting(&self, id: SessionId) -> Option<Sighting> {
@@ -134,9 +150,9 @@ impl Fleet {
 
     fn step(&mut self, id: SessionId, choose: bool, now: Instant) {
         let Some(session) = self.sessions.get_mut(&id) else { return };
-        let target = self.targets.get(&session.seen.status.environment);
+        let target = self.targets.get(&session.cohort.environment);
         if choose {
-            session.choose(target);
+            session.choose(target, self.cohorts.get_mut(&session.cohort).unwrap_or(&mut None));
         }
         let assignment = session.assignment(target.map_or("", |target| &target.profile), now, &mut self.outputs);
         self.outputs.extend(assignment.map(|assignment| Output::Assign(id, assignment)));

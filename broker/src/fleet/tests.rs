@@ -73,7 +73,8 @@ fn the_list_is_tried_in_order_and_each_reason_is_kept() {
     fleet.receive(id, nack(2, false), now);
     fleet.tick(now + Duration::from_secs(3600));
     assert!(sent(&mut fleet).is_empty() && fleet.sighting(id).unwrap().is_settled);
-    let reasons: Vec<_> = fleet.sighting(id).unwrap().passed_over.iter().map(|passed| passed.reason.clone()).collect();
+    let reasons: Vec<_> =
+        fleet.sighting(id).unwrap().pick.passed_over.iter().map(|passed| passed.reason.clone()).collect();
     assert_eq!(reasons, ["it needs T9, which the cluster file lacks", "refused: no", "refused: no"]);
 }
 
@@ -146,11 +147,47 @@ fn a_node_keeps_a_version_that_the_library_has_lost_unless_the_policy_names_anot
         fleet.take_outputs();
         let id = fleet.connect(v1::Offer { holdings, ..offer(1, Some(own.clone())) }, now).unwrap();
         let seen = fleet.sighting(id).unwrap();
-        assert!(sent(&mut fleet).is_empty() && seen.is_settled && seen.remark.starts_with(&format!("it keeps {own}")));
+        assert!(
+            sent(&mut fleet).is_empty() && seen.is_settled && seen.pick.remark.starts_with(&format!("it keeps {own}"))
+        );
         let exact = Candidate { entry: Choice { name: "first".into(), version: Some(1) }, ..candidate("first", 1) };
         fleet.set_targets(targets(vec![exact]), now.instant);
         assert!(Applet::is_one(&sent(&mut fleet)[0].file));
     }
+}
+
+#[test]
+fn a_switch_concerns_only_the_nodes_of_its_environment() {
+    let (mut fleet, now) = (Fleet::default(), Moment::now());
+    let with_yard = |name| {
+        let mut all = targets(vec![candidate("first", 1)]);
+        all.extend(targets(vec![candidate(name, 1)]).into_values().map(|target| ("yard".to_owned(), target)));
+        all
+    };
+    fleet.set_targets(with_yard("first"), now.instant);
+    let mut elsewhere = offer(2, None);
+    elsewhere.status.as_mut().unwrap().environment = "yard".into();
+    let [_, yard] = [offer(1, None), elsewhere].map(|offer| fleet.connect(offer, now).unwrap());
+    fleet.take_outputs();
+    fleet.set_targets(with_yard("second"), now.instant);
+    let outputs = fleet.take_outputs();
+    assert!(matches!(outputs[..], [Output::Note(_), Output::Assign(a, _), Output::Changed(b)] if [a, b] == [yard; 2]));
+}
+
+#[test]
+fn nodes_share_a_choice_only_as_far_as_they_are_alike() {
+    let (mut fleet, now) = (Fleet::default(), Moment::now());
+    fleet.set_targets(targets(vec![candidate("large", 9), candidate("first", 1), candidate("second", 1)]), now.instant);
+    let large = v1::Offer { tasks: vec![v1::Placement { task: 9, node: 0 }], ..offer(3, None) };
+    let mut ids = Vec::from([offer(1, None), offer(2, None), large].map(|offer| fleet.connect(offer, now).unwrap()));
+    fleet.receive(ids[0], nack(1, false), now.instant);
+    ids.push(fleet.connect(offer(4, None), now).unwrap());
+    let picks = Vec::from_iter(ids.iter().map(|id| fleet.sighting(*id).unwrap().pick));
+    let names = Vec::from_iter(picks.iter().map(|pick| pick.assigned.clone().unwrap().name));
+    assert_eq!(names, ["second", "first", "large", "first"]);
+    assert!(Arc::ptr_eq(&picks[1], &picks[3]));
+    ids.into_iter().for_each(|id| fleet.disconnect(id));
+    assert!(fleet.cohorts.is_empty());
 }
 
 /// Switches, reconnections and failures in any order, over a stream that delays both ways.

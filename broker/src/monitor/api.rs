@@ -16,7 +16,7 @@ use serde_json::{Value, json};
 use tonic::{Request, Status};
 
 use super::{Monitor, Refusal};
-use crate::{access::Caller, clock::Moment, hub::lock};
+use crate::{access::Caller, clock::Moment, locks::lock};
 
 /// What one answer has at most.
 const ENVIRONMENTS: usize = 12;

@@ -36,7 +36,7 @@ fn troubles(cluster: &[&Entry]) -> Vec<String> {
         (connected().flat_map(|seen| &seen.status.tasks).filter(|task| is_faulty(task)).count(), "task", "faulty"),
         (connected().filter(|seen| !seen.waiting.is_empty()).count(), "node", "not on the profile"),
         (
-            connected().filter(|seen| !seen.status.problems.is_empty() || !seen.remark.is_empty()).count(),
+            connected().filter(|seen| !seen.status.problems.is_empty() || !seen.pick.remark.is_empty()).count(),
             "node",
             "with problems",
         ),

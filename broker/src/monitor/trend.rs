@@ -9,7 +9,7 @@ use rcode_proto::v1;
 use serde_json::{Value, json};
 
 use super::Monitor;
-use crate::hub::lock;
+use crate::locks::lock;
 
 const PERIOD: Duration = Duration::from_secs(2);
 /// Of one series: three hours. And series of all environments together, which makes 21 MiB.

@@ -3,7 +3,7 @@
 use std::{
     collections::{BTreeMap, BTreeSet},
     path::{Path, PathBuf},
-    sync::{Arc, Mutex, MutexGuard, PoisonError},
+    sync::{Arc, Mutex},
     time::{Duration, Instant},
 };
 
@@ -12,6 +12,8 @@ use notify::{
     event::{AccessKind, ModifyKind},
 };
 use tokio::sync::{Notify, watch};
+
+use crate::locks::lock;
 
 /// The folder must be this quiet before a scan, so that a save in several steps counts once.
 const SETTLE: Duration = Duration::from_millis(150);
@@ -47,13 +49,9 @@ impl Freshness {
 pub(crate) struct Writes(Arc<Mutex<BTreeMap<String, (Instant, bool)>>>);
 
 impl Writes {
-    fn lock(&self) -> MutexGuard<'_, BTreeMap<String, (Instant, bool)>> {
-        self.0.lock().unwrap_or_else(PoisonError::into_inner)
-    }
-
     /// The files that may be half written. A first half can be a valid policy, so parsing cannot tell.
     pub(crate) fn unfinished(&self) -> BTreeSet<String> {
-        let mut writes = self.lock();
+        let mut writes = lock(&self.0);
         writes.retain(|_, (at, open)| at.elapsed() < if *open { ABANDONED } else { SETTLE });
         writes.keys().cloned().collect()
     }
@@ -66,7 +64,7 @@ impl Writes {
             EventKind::Modify(ModifyKind::Metadata(_)) => return true,
             _ => false,
         };
-        let mut writes = self.lock();
+        let mut writes = lock(&self.0);
         let names = event.paths.iter().filter_map(|path| path.file_name()?.to_str());
         let mut policies = names.filter(|name| rcode_files::settings::is_toml(name.as_ref())).peekable();
         let concerns_one = policies.peek().is_some();
@@ -106,7 +104,7 @@ impl Watcher {
 
     /// Waits until a scan is due. The last one is over by now.
     pub(crate) async fn due(&mut self) -> Writes {
-        self.stale.send_replace(self.writes.lock().values().any(|(at, _)| at.elapsed() < SETTLE));
+        self.stale.send_replace(lock(&self.writes.0).values().any(|(at, _)| at.elapsed() < SETTLE));
         if tokio::time::timeout(RESCAN, self.hint.notified()).await.is_ok() {
             let quiet = async { while tokio::time::timeout(SETTLE, self.hint.notified()).await.is_ok() {} };
             let _ = tokio::time::timeout(RESCAN, quiet).await;

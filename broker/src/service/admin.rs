@@ -18,7 +18,7 @@ use crate::{
     access::Caller,
     catalog::{Catalog, MAX_BACKUP_BYTES, tokens::Role, trials::check_terms},
     census::DERIVED,
-    hub::lock,
+    locks::lock,
     pilot::REGATHERING,
     policy::{MAX_DELAY, check_reading_name},
     trial::{Share, Verdict},
@@ -148,7 +148,8 @@ impl Admin for Service {
             check_terms(&terms)?;
             let draw = move |candidate: &v1::AppletRef, baseline: &v1::AppletRef| {
                 let live = hub.live();
-                let users = live.census.connected("").filter(|entry| entry.seen.assigned.as_ref() == Some(baseline));
+                let users =
+                    live.census.connected("").filter(|entry| entry.seen.pick.assigned.as_ref() == Some(baseline));
                 Share::of(candidate.digest.clone(), &terms, users.map(|entry| &*entry.seen.status))
             };
             let candidate = self.hub.with_catalog(move |catalog| catalog.start_trial(request, draw, &act)).await?;

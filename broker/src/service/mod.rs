@@ -1,10 +1,11 @@
-//! The gRPC services: `negotiation` for nodes, and `admin` for operators, whose longer answers `status` makes.
-//! `routes` puts them in a server.
+//! The gRPC services: `negotiation` for nodes, on `streams`; and `admin` for operators, whose longer answers `status`
+//! makes. `routes` puts them in a server.
 
 mod admin;
 mod negotiation;
 pub(crate) mod routes;
 mod status;
+mod streams;
 
 use std::{
     path::PathBuf,

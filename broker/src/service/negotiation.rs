@@ -5,21 +5,21 @@ use std::{
     time::{Duration, Instant},
 };
 
-use rcode_proto::v1::{self, broker_message, negotiation_server::Negotiation, node_message::Message};
+use rcode_proto::v1::{self, broker_message, node_message::Message};
 use tokio::{
-    sync::{Semaphore, mpsc, watch},
+    sync::{Semaphore, mpsc},
     time::sleep_until,
 };
-use tokio_stream::{StreamExt, wrappers::WatchStream};
-use tonic::{Request, Response, Status, Streaming};
+use tonic::{Status, Streaming};
 
-use super::{Replies, Reply, Service};
+use super::Service;
 use crate::{
     access::{Caller, Pace},
     catalog::incidents::Origin,
     census::ROUND_TRIP,
     fleet::SessionId,
     hub::Hub,
+    outbox::Outbox,
 };
 
 const OFFER_TIMEOUT: Duration = Duration::from_secs(10);
@@ -31,13 +31,13 @@ const FIRST_PING: Duration = Duration::from_millis(500);
 /// Between pings: where a condition asks for the round trip, and elsewhere.
 const PINGS: (Duration, Duration) = (Duration::from_secs(1), Duration::from_secs(15));
 
-#[tonic::async_trait]
-impl Negotiation for Service {
-    type NegotiateStream = Replies<v1::BrokerMessage>;
-
-    async fn negotiate(&self, request: Request<Streaming<v1::NodeMessage>>) -> Reply<Self::NegotiateStream> {
-        let caller = Caller::of(&request)?.clone();
-        let mut incoming = request.into_inner();
+impl Service {
+    /// Takes a node's offer, and goes on listening to it. Returns what is to be sent to it.
+    pub(super) async fn negotiate(
+        &self,
+        caller: Caller,
+        mut incoming: Streaming<v1::NodeMessage>,
+    ) -> Result<Arc<Outbox>, Status> {
         let first = tokio::time::timeout(OFFER_TIMEOUT, incoming.message()).await.unwrap_or(Ok(None))?;
         let Some(Message::Offer(offer)) = first.and_then(|first| first.message) else {
             return Err(Status::invalid_argument("a stream opens with an Offer"));
@@ -45,33 +45,27 @@ impl Negotiation for Service {
         let origin = offer.status.as_ref().map(Origin::of).unwrap_or_default();
         let refused = |status: &_| self.hub.refused(&caller.who, "a node's stream", &origin.environment, status);
         let (id, outbox) = self.hub.connect(offer).inspect_err(refused)?;
-        let (hub, mut closed, (pings, pinged)) = (Arc::clone(&self.hub), outbox.clone(), watch::channel(None));
-        let ((histories, unfiled), (receipts, receipted)) = (mpsc::channel(1), watch::channel(None));
-        let filing = Arc::clone(&self.filing);
+        let (hub, filing, outgoing) = (Arc::clone(&self.hub), Arc::clone(&self.filing), Arc::clone(&outbox));
+        let (histories, unfiled) = mpsc::channel(1);
         tokio::spawn(async move {
             tokio::select! {
-                _ = listen(&hub, id, incoming, &origin.environment, pings, histories) => {}
-                () = file(&hub, &filing, &origin, unfiled, receipts) => {}
+                _ = listen(&hub, id, &mut incoming, &origin.environment, &outbox, histories) => {}
+                () = file(&hub, &filing, &origin, unfiled, &outbox) => {}
                 () = token_ends(&hub, &caller.secret) => {}
-                _ = closed.wait_for(|_| false) => {}
+                () = outbox.closed() => {}
             }
             hub.drive(|live, _| live.fleet.disconnect(id));
         });
-        let assignments = WatchStream::new(outbox).filter_map(|it| it.map(broker_message::Message::Assignment));
-        let pings = WatchStream::new(pinged).filter_map(|it| it.map(broker_message::Message::Ping));
-        let receipts = WatchStream::new(receipted).filter_map(|it| it.map(broker_message::Message::Receipt));
-        Ok(Response::new(Box::pin(
-            assignments.merge(pings).merge(receipts).map(|it| Ok(v1::BrokerMessage { message: Some(it) })),
-        )))
+        Ok(outgoing)
     }
 }
 
 async fn listen(
     hub: &Hub,
     id: SessionId,
-    mut incoming: Streaming<v1::NodeMessage>,
+    incoming: &mut Streaming<v1::NodeMessage>,
     environment: &str,
-    pings: watch::Sender<Option<v1::Ping>>,
+    outbox: &Outbox,
     histories: mpsc::Sender<v1::History>,
 ) -> Option<()> {
     let (mut pace, mut next_ping) = (Pace::new(NODE_RATE, Instant::now()), Instant::now() + FIRST_PING);
@@ -91,7 +85,7 @@ async fn listen(
             () = sleep_until(next_ping.into()) => {
                 if unanswered.is_none() {
                     (number, unanswered) = (number + 1, Some(Instant::now()));
-                    pings.send_replace(Some(v1::Ping { number }));
+                    outbox.post(broker_message::Message::Ping(v1::Ping { number }));
                 }
                 let policy = hub.state.read().environments.get(environment).cloned();
                 let is_asked = policy.is_some_and(|policy| policy.readings().any(|name| name == ROUND_TRIP));
@@ -110,7 +104,7 @@ async fn file(
     turns: &Semaphore,
     origin: &Origin,
     mut histories: mpsc::Receiver<v1::History>,
-    receipts: watch::Sender<Option<v1::Receipt>>,
+    outbox: &Outbox,
 ) {
     while let Some(history) = histories.recv().await {
         let (position, history) = (history.position, Arc::new(origin.stamp(history)));
@@ -122,7 +116,7 @@ async fn file(
             drop(turn);
             tokio::time::sleep(FILING_RETRY).await;
         }
-        receipts.send_replace(Some(v1::Receipt { position }));
+        outbox.post(broker_message::Message::Receipt(v1::Receipt { position }));
     }
 }
 

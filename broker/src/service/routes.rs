@@ -13,20 +13,17 @@ use tonic::{
 };
 use tonic_health::{ServingStatus, server::HealthReporter};
 
-use super::Service;
+use super::{Service, streams::Streams};
 use crate::{
     access::Gate,
     catalog::tokens::Role,
     hub::{Health, Hub},
 };
 
-/// The largest offer or status from a node.
-const MAX_NODE_MESSAGE_BYTES: usize = 16 << 20;
 /// Calls under way on one connection. More wait at the client.
 const MAX_STREAMS: u32 = 128;
 
 pub(crate) fn route(hub: &Arc<Hub>, service: &Arc<Service>, rate: u32) -> Result<(Router, HealthReporter), String> {
-    let nodes = negotiation_server::NegotiationServer::from_arc(Arc::clone(service));
     let admin = admin_server::AdminServer::from_arc(Arc::clone(service));
     let reflection = || {
         let builder = tonic_reflection::server::Builder::configure().register_encoded_file_descriptor_set(DESCRIPTORS);
@@ -44,7 +41,7 @@ pub(crate) fn route(hub: &Arc<Hub>, service: &Arc<Service>, rate: u32) -> Result
         .add_service(InterceptedService::new(reflection().build_v1alpha().map_err(failed)?, operators.clone()))
         .add_service(InterceptedService::new(admin.max_decoding_message_size(MAX_MESSAGE_BYTES), operators))
         .add_service(InterceptedService::new(
-            nodes.max_decoding_message_size(MAX_NODE_MESSAGE_BYTES),
+            Streams(Arc::clone(service)),
             // Nodes share their token, so they are paced by the stream.
             Gate::new(Arc::clone(hub), &[Role::Node], None),
         ));

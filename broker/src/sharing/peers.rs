@@ -18,7 +18,7 @@ use tokio::{
 };
 
 use crate::{
-    census::{Sighting, Source},
+    census::{Pick, Sighting, Source},
     clock::{Moment, millis},
     hub::{Health, Hub},
     live::{Live, Peer, Topic},
@@ -77,16 +77,17 @@ impl Shared {
         let Sighting { incarnation, opened_unix_ms, is_settled, is_last, .. } = *seen;
         let node = v1::FleetNode {
             status: Some(v1::NodeStatus::clone(&seen.status)),
-            assigned: seen.assigned.clone(),
-            passed_over: seen.passed_over.clone(),
-            waiting: seen.waiting.clone(),
-            reason: seen.reason.clone(),
+            assigned: seen.pick.assigned.clone(),
+            passed_over: seen.pick.passed_over.clone(),
+            waiting: seen.waiting.to_string(),
+            reason: seen.pick.reason.clone(),
             broker: broker.to_owned(),
             round_trip_micros: seen.round_trip.map(|time| time.as_micros() as u64),
             ..Default::default()
         };
         let reported_unix_ms = now.unix_ms.saturating_sub(millis(now.instant - seen.reported));
-        let (floors, reports, remark) = (seen.floors.to_vec(), v1::Reports::clone(&seen.reports), seen.remark.clone());
+        let (floors, reports, remark) =
+            (seen.floors.to_vec(), v1::Reports::clone(&seen.reports), seen.pick.remark.clone());
         let whole =
             Self { node, incarnation, opened_unix_ms, floors, reports, reported_unix_ms, remark, is_settled, is_last };
         if whole.encoded_len() <= MAX_BYTES {
@@ -123,11 +124,8 @@ impl Shared {
             reports: reports.into(),
             reported: now.instant,
             round_trip: node.round_trip_micros.map(Duration::from_micros),
-            assigned: node.assigned,
-            reason: node.reason,
-            passed_over: node.passed_over,
-            waiting: node.waiting,
-            remark,
+            pick: Pick { assigned: node.assigned, reason: node.reason, passed_over: node.passed_over, remark }.into(),
+            waiting: node.waiting.into(),
             is_settled,
             is_last,
         };
