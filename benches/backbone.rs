@@ -1,10 +1,11 @@
 //! How quickly a cluster of real processes replaces its manager, and whether load makes it suspect a healthy node.
 //!
-//! `cargo bench --bench backbone` takes twelve minutes. `RCODE_SATURATE_SECONDS` shortens the second part.
+//! The part `takeover` takes two minutes, and `saturation` ten, or `RCODE_SATURATE_SECONDS`.
 
 #[allow(dead_code, unused_imports, reason = "the tests use the rest")]
 #[path = "../tests/system/harness/mod.rs"]
 mod harness;
+mod report;
 
 use std::{
     sync::atomic::{AtomicBool, Ordering},
@@ -13,6 +14,7 @@ use std::{
 };
 
 use harness::{Signal, Site, worker};
+use report::{Times, figure, heading, is_chosen};
 
 const ROUNDS: usize = 30;
 const NODES: u32 = 5;
@@ -50,23 +52,16 @@ fn false_suspicions(duration: Duration, burners: usize) -> usize {
 }
 
 fn main() {
-    // `cargo test --all-targets` builds and runs this too.
-    if !std::env::args().any(|argument| argument == "--bench") {
-        return;
+    if is_chosen("takeover") {
+        heading("From a signal to the manager until its successor has had a task restarted");
+        for (what, signal) in [("frozen", Signal::STOP), ("killed", Signal::KILL)] {
+            Times::from_iter((0..ROUNDS).map(|_| takeover(signal))).print(what);
+        }
     }
-    for (what, signal) in [("frozen", Signal::STOP), ("killed", Signal::KILL)] {
-        let mut times: Vec<_> = (0..ROUNDS).map(|_| takeover(signal).as_millis()).collect();
-        times.sort_unstable();
-        println!(
-            "manager {what} to a restart by its successor: median {} ms, worst of {ROUNDS} {} ms",
-            times[ROUNDS / 2],
-            times[ROUNDS - 1]
-        );
+    if is_chosen("saturation") {
+        let seconds = std::env::var("RCODE_SATURATE_SECONDS").ok().and_then(|text| text.parse().ok()).unwrap_or(600);
+        let burners = 4 * std::thread::available_parallelism().map_or(1, usize::from);
+        heading(&format!("Five nodes for {seconds} s beside {burners} busy threads"));
+        figure("false suspicions", false_suspicions(Duration::from_secs(seconds), burners));
     }
-    let seconds = std::env::var("RCODE_SATURATE_SECONDS").ok().and_then(|seconds| seconds.parse().ok()).unwrap_or(600);
-    let burners = 4 * std::thread::available_parallelism().map_or(1, usize::from);
-    println!(
-        "false suspicions in {seconds} s beside {burners} busy threads: {}",
-        false_suspicions(Duration::from_secs(seconds), burners)
-    );
 }

@@ -1,10 +1,11 @@
 //! Whether a storm of errors slows a restart, and what it leaves in the node's memory and on its disk.
 //!
-//! `cargo bench --bench storm` takes a minute. This program is also its own tasks.
+//! It takes a minute. This program is also its own tasks.
 
 #[allow(dead_code, unused_imports, reason = "the tests use the rest")]
 #[path = "../tests/system/harness/mod.rs"]
 mod harness;
+mod report;
 
 use std::{
     path::Path,
@@ -14,6 +15,7 @@ use std::{
 
 use harness::{Signal, Site, signal, task, wait_for, wait_until};
 use rcode_sdk::{Task, wire::monotonic};
+use report::{Times, figure, heading, is_chosen};
 
 const ERRORS: usize = 10_000;
 const STORMS: usize = 4;
@@ -40,23 +42,14 @@ fn playing(role: &str, id: u32) -> String {
     task(id, 0, &format!("exec '{}' {role} >> began-{id}", std::env::current_exe().unwrap().display()), "")
 }
 
-/// From SIGKILL until the task's next run is in its `main`, in milliseconds.
-fn restart(site: &Site, id: u32) -> f64 {
+/// From SIGKILL until the task's next run is in its `main`.
+fn restart(site: &Site, id: u32) -> Duration {
     let starts = || Vec::from_iter(site.read(&format!("began-{id}")).lines().filter_map(|it| it.parse::<u64>().ok()));
     let (before, pid) = (starts().len(), *site.runs(id).last().unwrap());
     let killed = monotonic();
     signal(pid, Signal::KILL);
     sleep(Duration::from_millis(15));
-    (wait_for("the restart", || starts().get(before).copied()) - killed) as f64 / 1e3
-}
-
-fn summarise(when: &str, mut times: Vec<f64>) {
-    times.sort_by(f64::total_cmp);
-    let [median, high, worst] = [50, 90, 100].map(|percent| times[(times.len() - 1) * percent / 100]);
-    println!(
-        "kill to restart {when}: median {median:.1} ms, 90th percentile {high:.1} ms, worst of {} {worst:.1} ms",
-        times.len()
-    );
+    Duration::from_micros(wait_for("the restart", || starts().get(before).copied()) - killed)
 }
 
 fn measure(site: &Site, when: &str) {
@@ -66,23 +59,22 @@ fn measure(site: &Site, when: &str) {
     let events: serde_json::Value =
         serde_json::from_str(&site.run(&["events", "-n", "1", "--json", "--node", "node0"]).ok()).unwrap();
     let (memory, peak, dropped) = (kilobytes("VmRSS:"), kilobytes("VmHWM:"), &events["dropped"]);
-    println!("{when}: memory {memory} (peak {peak}), history {disk} kB, {dropped} incidents dropped");
+    figure(when, format!("resident {memory} (peak {peak}), history {disk} kB, {dropped} incidents dropped"));
 }
 
 fn main() {
     match std::env::args().nth(1).as_deref() {
         Some("storm") => return (storm(), sleep(Duration::MAX)).0,
         Some("victim") => return (println!("{}", monotonic()), sleep(Duration::MAX)).0,
-        // `cargo test --all-targets` builds and runs this too.
-        _ if !std::env::args().any(|argument| argument == "--bench") => return,
-        _ => {}
+        _ if !is_chosen("storm") => return,
+        _ => heading("Storms of errors, and the restarts of other tasks"),
     }
     let site = Site::running(1, &(playing("storm", 1) + &String::from_iter(VICTIMS.map(|id| playing("victim", id)))));
     site.deploy("IF [ FAULTY T1 ] THEN SEND 1 T1; REMOVE ANY T1 FI\nIF [ FAULTY T* ] THEN RESTART @1 FI");
     VICTIMS.for_each(|id| _ = site.await_run(id, 1));
     let rest = || sleep(Duration::from_secs(2));
     rest();
-    summarise("before", VICTIMS.map(|id| restart(&site, id)).collect());
+    Times::from_iter(VICTIMS.map(|id| restart(&site, id))).print("kill to restart, before");
     measure(&site, "before");
     let mut during = Vec::new();
     for number in 0..STORMS {
@@ -95,6 +87,6 @@ fn main() {
         rest();
         measure(&site, &format!("after storm {}, of {ERRORS} errors in {}", number + 1, took()));
     }
-    summarise("during the storms", during);
-    summarise("after", VICTIMS.map(|id| restart(&site, id)).collect());
+    Times(during).print("kill to restart, during the storms");
+    Times::from_iter(VICTIMS.map(|id| restart(&site, id))).print("kill to restart, after");
 }

@@ -1,10 +1,11 @@
 //! What the tools cost, on real processes: a vote, a heartbeat, and the time from a missed deadline to the action.
 //!
-//! `cargo bench --bench tools` takes two minutes. This program is also its own tasks.
+//! The parts `calls`, `heartbeats` and `hangs` take two minutes. This program is also its own tasks.
 
 #[allow(dead_code, unused_imports, reason = "the tests use the rest")]
 #[path = "../tests/system/harness/mod.rs"]
 mod harness;
+mod report;
 
 use std::{
     io::{BufRead, Write},
@@ -14,6 +15,7 @@ use std::{
 
 use harness::{Site, task, wait_until};
 use rcode_sdk::{Task, wire::monotonic};
+use report::{Times, heading, is_chosen, verdict};
 use tokio::signal::unix::{SignalKind, signal};
 
 const PERIOD: Duration = Duration::from_millis(100);
@@ -27,18 +29,10 @@ fn version(id: u32, node: u32) -> String {
     playing("echo", id, node, "").replace(" >> report", "")
 }
 
-/// Prints the median and the 99th percentile, and returns the first.
-fn summarise(what: &str, mut micros: Vec<f64>) -> f64 {
-    micros.sort_by(f64::total_cmp);
-    let [median, high, worst] = [50, 99, 100].map(|percent| micros[(micros.len() - 1) * percent / 100]);
-    println!("{what}: median {median:.2} us, 99th percentile {high:.2} us, worst of {} {worst:.2} us", micros.len());
-    median
-}
-
-fn timed(work: impl FnOnce()) -> f64 {
+fn timed(work: impl FnOnce()) -> Duration {
     let began = Instant::now();
     work();
-    began.elapsed().as_secs_f64() * 1e6
+    began.elapsed()
 }
 
 fn echo() {
@@ -60,17 +54,18 @@ fn call(task: &Task) {
                 sleep(Duration::from_millis(20));
             }
         }
-        let [unvoted, voted] = times;
-        let unvoted = summarise(&format!("  {pace}, unvoted"), unvoted);
-        println!("  {pace}, ratio of medians: {:.2}", summarise(&format!("  {pace}, voted"), voted) / unvoted);
+        let [unvoted, voted] = times.map(Times);
+        unvoted.print(&format!("{pace}, unvoted"));
+        voted.print(&format!("{pace}, voted"));
+        verdict("voted, over unvoted", voted.over(&unvoted), 3.0);
     }
 }
 
 fn beat(task: &Task) {
-    summarise("  by the watchdog's number", (0..10_000).map(|_| timed(|| task.heartbeat_to(10).unwrap())).collect());
+    Times::from_iter((0..10_000).map(|_| timed(|| task.heartbeat_to(10).unwrap()))).print("by the watchdog's number");
     let once = || timed(|| task.heartbeat().unwrap());
-    summarise("  in a loop", (0..200_000).map(|_| once()).collect());
-    summarise("  1 ms apart", (0..3000).map(|_| (sleep(Duration::from_millis(1)), once()).1).collect());
+    Times::from_iter((0..200_000).map(|_| once())).print("in a loop");
+    Times::from_iter((0..3000).map(|_| (sleep(Duration::from_millis(1)), once()).1)).print("1 ms apart");
 }
 
 /// Beats for long enough to be restarted without back-off, and then notes its deadline and when SIGTERM came.
@@ -95,7 +90,8 @@ fn measure(what: &str, nodes: u32, tasks: &str, script: &str) {
         assert!(!site.read("node0.log").contains("T9 failed") && !site.read("node3.log").contains("T9 failed"));
         sleep(Duration::from_millis(500));
     }
-    print!("{what}\n{}", site.read("report").trim_end_matches("done\n"));
+    heading(what);
+    print!("{}", site.read("report").trim_end_matches("done\n"));
 }
 
 fn hangs() {
@@ -108,40 +104,35 @@ fn hangs() {
         sleep(Duration::from_secs(1));
         wait_until("it hangs again", || site.read("report").lines().count() >= count);
     }
-    let runs: Vec<Vec<f64>> =
+    let runs: Vec<Vec<u64>> =
         site.read("report").lines().map(|line| line.split(' ').map(|it| it.parse().unwrap()).collect()).collect();
-    println!("A hang on an assistant of three nodes, from its deadline, through RINT");
-    summarise("  until SIGTERM", runs[..HANGS].iter().map(|run| run[2] - run[1]).collect());
-    summarise(
-        "  until the next run is in main",
-        runs[..=HANGS].windows(2).map(|pair| pair[1][0] - pair[0][1]).collect(),
-    );
+    heading("A hang on an assistant of three nodes, from its deadline, through RINT");
+    Times::from_iter(runs[..HANGS].iter().map(|run| Duration::from_micros(run[2] - run[1]))).print("until SIGTERM");
+    Times::from_iter(runs[..=HANGS].windows(2).map(|pair| Duration::from_micros(pair[1][0] - pair[0][1])))
+        .print("until the next run is in main");
 }
 
 fn main() {
     let (started, arguments) = (monotonic(), Vec::from_iter(std::env::args().skip(1)));
     let work = match arguments.first().map(String::as_str) {
-        _ if arguments.iter().any(|argument| argument == "--bench") => None,
         Some("echo") => return echo(),
         Some("hang") => return hang(&Task::connect().unwrap(), started),
         Some("call") => Some(call as fn(&Task)),
         Some("beat") => Some(beat as fn(&Task)),
-        // `cargo test --all-targets` builds and runs this too.
-        _ => return,
+        _ => None,
     };
     if let Some(work) = work {
         work(&Task::connect().unwrap());
         return println!("done");
     }
-    let chosen = |part: &str| arguments.iter().all(|it| it.starts_with('-')) || arguments.iter().any(|it| it == part);
     let once = "autostart = false\noneshot = true";
     let versions = [version(1, 0), version(2, 1), version(3, 2), version(4, 1)].concat();
     let voted = "N-VERSION T20 IS T1, T2, T3 END; REPLICATED T30 IS T4; METHOD IS PRIMARY-BACKUP; END";
-    if chosen("calls") {
+    if is_chosen("calls") {
         measure("Calls from one of the versions' three nodes", 3, &(playing("call", 9, 0, once) + &versions), voted);
         measure("Calls from a fourth node", 4, &(playing("call", 9, 3, once) + &versions), voted);
     }
-    if chosen("heartbeats") {
+    if is_chosen("heartbeats") {
         let watchdog = "WATCHDOG 10 WATCHES T9 HEARTBEATS EVERY 100 MS END";
         measure("A heartbeat", 1, &playing("beat", 9, 0, once), watchdog);
         measure(
@@ -151,7 +142,7 @@ fn main() {
             &format!("TASK 10 IS NODE 1; {watchdog}"),
         );
     }
-    if chosen("hangs") {
+    if is_chosen("hangs") {
         hangs();
     }
 }

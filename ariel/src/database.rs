@@ -259,6 +259,11 @@ impl Database {
     }
 
     fn index(&self, entity: Entity) -> Option<usize> {
+        // Tasks are mostly numbered in a row, and a guard over all of them looks each one up.
+        let guess = entity.number().wrapping_sub(self.entries.first()?.entity.number()) as usize;
+        if self.entries.get(guess).is_some_and(|entry| entry.entity == entity) {
+            return Some(guess);
+        }
         self.entries.binary_search_by_key(&entity, |entry| entry.entity).ok()
     }
 

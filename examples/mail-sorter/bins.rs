@@ -9,12 +9,13 @@ use std::{
 };
 
 use anyhow::Context;
-use rcode_sdk::Task;
+
+use super::{Task, worker::IDLE};
 
 /// A line for each piece: its number, its bin, and the worker that read it.
 const PATH: &str = "sorted.txt";
 
-pub(crate) struct Bins {
+pub(super) struct Bins {
     file: File,
     /// Every piece below this is sorted.
     complete: u64,
@@ -24,14 +25,14 @@ pub(crate) struct Bins {
 
 impl Bins {
     /// Waits until no other farmer has the record. One that was only taken for dead may still be at work.
-    pub(crate) fn open(task: &Task) -> anyhow::Result<Self> {
+    pub(super) fn open(task: &Task) -> anyhow::Result<Self> {
         let mut file = File::options().create(true).read(true).append(true).open(PATH).context(PATH)?;
         while let Err(error) = file.try_lock() {
             if let TryLockError::Error(error) = error {
                 return Err(error).context(PATH);
             }
             task.heartbeat()?;
-            std::thread::sleep(crate::IDLE);
+            std::thread::sleep(IDLE);
         }
         let mut text = String::new();
         file.read_to_string(&mut text).context(PATH)?;
@@ -44,12 +45,12 @@ impl Bins {
     }
 
     /// The pieces that are not sorted, oldest first and without end.
-    pub(crate) fn unsorted(&self) -> impl Iterator<Item = u64> {
+    pub(super) fn unsorted(&self) -> impl Iterator<Item = u64> {
         (self.complete..).filter(|piece| !self.ahead.contains(piece))
     }
 
     /// Returns false, and records nothing, for a piece that was handed out twice and is sorted already.
-    pub(crate) fn put(&mut self, piece: u64, bin: u64, worker: u32) -> anyhow::Result<bool> {
+    pub(super) fn put(&mut self, piece: u64, bin: u64, worker: u32) -> anyhow::Result<bool> {
         if piece < self.complete || self.ahead.contains(&piece) {
             return Ok(false);
         }

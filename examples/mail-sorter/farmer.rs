@@ -6,9 +6,7 @@ use std::{
     time::{Duration, Instant},
 };
 
-use rcode_sdk::{Message, MessageKind, Task};
-
-use crate::{IDLE, bins::Bins};
+use super::{Message, MessageKind, Task, bins::Bins, worker::IDLE};
 
 /// The phase by which it asks the script which workers are there.
 const ASKING: i64 = 1;
@@ -38,7 +36,7 @@ struct Farmer<'a> {
     sorted: u32,
 }
 
-pub(crate) fn run(task: &Task, work: Duration) -> anyhow::Result<()> {
+pub(super) fn run(task: &Task, work: Duration) -> anyhow::Result<()> {
     let mut farmer = Farmer { task, work, bins: Bins::open(task)?, workers: BTreeMap::new(), sorted: 0 };
     // A mailbox outlives its task's runs, and what the script told an earlier one is out of date.
     while task.receive(None, Some(Duration::ZERO))?.is_some() {}

@@ -6,36 +6,19 @@
 
 mod bins;
 mod farmer;
+mod worker;
 
 use std::time::Duration;
 
 use anyhow::{Context, bail};
-use rcode_sdk::Task;
-
-/// The longest that either waits for a message, so that it also beats when it is idle.
-const IDLE: Duration = Duration::from_millis(100);
-const BINS: u64 = 16;
+use rcode_sdk::{Message, MessageKind, Task};
 
 fn main() -> anyhow::Result<()> {
     let millis = std::env::var("SORTER_PIECE_MS").map_or(Ok(50), |text| text.parse());
     let work = Duration::from_millis(millis.context("SORTER_PIECE_MS must be a whole number of milliseconds")?);
     match std::env::args().nth(1).as_deref() {
         Some("farmer") => farmer::run(&Task::connect()?, work),
-        Some("worker") => worker(&Task::connect()?, work),
+        Some("worker") => worker::run(&Task::connect()?, work),
         _ => bail!("say `farmer` or `worker`, in a task's command; `examples/run mail-sorter` starts them all"),
-    }
-}
-
-/// Answers each `PIECE` with `PIECE BIN`. It keeps nothing, so any worker can stand in for any other.
-fn worker(task: &Task, work: Duration) -> anyhow::Result<()> {
-    loop {
-        task.heartbeat()?;
-        let Some(message) = task.receive(None, Some(IDLE))? else { continue };
-        let Some(farmer) = message.from else { continue };
-        let piece: u64 = String::from_utf8_lossy(&message.body).parse().context("a piece is a number")?;
-        std::thread::sleep(work);
-        if let Err(error) = task.send(farmer, format!("{piece} {}", piece % BINS)) {
-            eprintln!("piece {piece} is left to the next farmer: {error}");
-        }
     }
 }

@@ -59,6 +59,13 @@ pub(crate) enum Effect {
     Drop(Duration),
 }
 
+impl Effect {
+    /// Whether it may come after those that recovery waits for. All that ends the node is among them.
+    pub(crate) fn can_wait(&self) -> bool {
+        matches!(self, Self::Note { .. } | Self::Exit | Self::Drop(_))
+    }
+}
+
 pub(crate) struct Member {
     pub(crate) me: NodeId,
     pub(crate) incarnation: Incarnation,

@@ -18,7 +18,7 @@ use crate::{
 
 /// Messages from peers that may wait for the backbone. More are dropped; the node's own inputs never are.
 const BACKLOG: usize = 8192;
-/// Inputs taken before time-outs get their turn.
+/// Batches of inputs taken before time-outs get their turn.
 const BATCH: usize = 256;
 
 /// The node's monotonic clock.
@@ -42,7 +42,9 @@ impl Clock {
 /// Dropping it cuts the thread off: nothing that it does afterwards is heard.
 pub(crate) struct Spine {
     /// None makes it hang.
-    inputs: mpsc::Sender<Option<Input>>,
+    inputs: mpsc::Sender<Option<Vec<Input>>>,
+    /// What waits for [`Self::flush`].
+    batch: Vec<Input>,
     waiting: Arc<AtomicUsize>,
     pub(crate) outputs: tokio::sync::mpsc::Receiver<Vec<Output>>,
     pub(crate) thread: JoinHandle<()>,
@@ -50,7 +52,8 @@ pub(crate) struct Spine {
 
 impl Spine {
     pub(crate) fn start(seed: Seed, clock: Clock) -> io::Result<Self> {
-        let ((inputs, queue), (results, outputs)) = (mpsc::channel(), tokio::sync::mpsc::channel(256));
+        let ((inputs, queue), (results, outputs)) =
+            (mpsc::channel::<Option<Vec<Input>>>(), tokio::sync::mpsc::channel(256));
         let waiting = Arc::new(AtomicUsize::new(0));
         let taken = Arc::clone(&waiting);
         let thread = std::thread::Builder::new().name("backbone".into()).spawn(move || {
@@ -64,25 +67,33 @@ impl Spine {
                     Err(RecvTimeoutError::Disconnected) => return,
                     first => first.ok(),
                 };
-                for input in first.into_iter().chain(queue.try_iter()).take(BATCH) {
-                    taken.fetch_sub(1, Ordering::Relaxed);
-                    let Some(input) = input else { return queue.iter().for_each(drop) };
-                    backbone.handle(clock.now(), input);
+                for batch in first.into_iter().chain(queue.try_iter()).take(BATCH) {
+                    let Some(batch) = batch else { return queue.iter().for_each(drop) };
+                    taken.fetch_sub(batch.len(), Ordering::Relaxed);
+                    batch.into_iter().for_each(|input| backbone.handle(clock.now(), input));
                 }
             }
         })?;
-        Ok(Self { inputs, waiting, outputs, thread })
+        Ok(Self { inputs, batch: Vec::new(), waiting, outputs, thread })
     }
 
-    pub(crate) fn send(&self, input: Input) {
+    pub(crate) fn send(&mut self, input: Input) {
         if !matches!(input, Input::Message(_)) || self.waiting.load(Ordering::Relaxed) < BACKLOG {
             self.waiting.fetch_add(1, Ordering::Relaxed);
-            let _ = self.inputs.send(Some(input));
+            self.batch.push(input);
+        }
+    }
+
+    /// Hands over what was sent, all at once. The backbone would otherwise act on the first half of a piece of news.
+    pub(crate) fn flush(&mut self) {
+        if !self.batch.is_empty() {
+            let _ = self.inputs.send(Some(std::mem::take(&mut self.batch)));
         }
     }
 
     /// An injected fault: the thread does nothing more, and ends once it is cut off.
-    pub(crate) fn hang(&self) {
+    pub(crate) fn hang(&mut self) {
+        self.flush();
         let _ = self.inputs.send(None);
     }
 }

@@ -77,6 +77,9 @@ pub(crate) struct Observation {
     #[serde(skip_serializing_if = "Vec::is_empty")]
     pub(crate) notices: Vec<Notice>,
     pub(crate) last_failure: Option<Failure>,
+    /// It has failed and has no process left, and so it stays until its next order.
+    #[serde(skip_serializing_if = "std::ops::Not::not")]
+    pub(crate) is_cleared: bool,
     /// An injection has killed its present run; or holds it frozen.
     #[serde(skip_serializing_if = "std::ops::Not::not")]
     pub(crate) is_crashed: bool,

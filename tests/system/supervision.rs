@@ -144,6 +144,26 @@ fn a_task_gets_its_environment_its_folder_a_group_of_its_own_and_no_stray_state(
 }
 
 #[test]
+fn each_run_is_found_on_the_tasks_own_path_and_ends_its_own_lines() {
+    let mut site = Site::new();
+    // Without `#!`. A pipe that nobody reads must end `yes` by its signal.
+    let script = "{ yes; echo $? $WATCHDOG_USEC >> report; } | :; printf out; printf errors >&2; exit 1";
+    fs::create_dir(site.path("bin")).unwrap();
+    site.write("bin/plain", script);
+    fs::set_permissions(site.path("bin/plain"), std::os::unix::fs::PermissionsExt::from_mode(0o755)).unwrap();
+    let env = format!("env = {{ PATH = \"/nowhere:{}:/usr/bin:/bin\" }}", site.path("bin").display());
+    site.configure(1, &format!("[[task]]\nid = 1\nnode = 0\ncommand = [\"plain\"]\n{env}\n"));
+    site.start_broker();
+    site.publish("applets/restart.ariel").ok();
+    site.start_node(0);
+    let lines =
+        |text: &str| site.read("node0.log").lines().filter(|line| line.strip_prefix("[task 1] ") == Some(text)).count();
+    wait_until("three runs have ended", || lines("out") >= 3 && lines("errors") >= 3);
+    assert!(site.read("report").starts_with(&"141 1000000\n".repeat(3)), "{}", site.read("report"));
+    assert_eq!(lines("outout") + lines("errorserrors"), 0);
+}
+
+#[test]
 fn exit_status_0_is_an_error_except_of_a_one_shot_task() {
     let mut site = Site::new();
     site.configure(

@@ -71,7 +71,12 @@ fn choose(station: &mut Station, at: usize) -> Option<NodeId> {
     let (ledger, me) = (&station.ledger, station.me);
     let chore = &ledger.head().chores[at];
     match chore.deed {
-        Deed::Post(_) => Some(me),
+        // The node that has all the mailboxes gets the letters with the ledger, which is the shortest way.
+        Deed::Post(ref letters) => {
+            let hosts = letters.iter().map(|letter| ledger.tasks().get(&letter.to).and_then(|entry| entry.host));
+            let sole = hosts.reduce(|first, other| first.filter(|_| first == other)).flatten();
+            sole.filter(|host| ledger.is_up(*host)).or(Some(me))
+        }
         Deed::Log(ref lines) => {
             let clock = format!("the clock of node {} is at {} us", me.0, station.now.0);
             for line in lines.clone() {

@@ -58,16 +58,21 @@ pub(super) fn advance(ledger: &mut Ledger, mut tasks: Vec<TaskId>) {
         else {
             continue;
         };
-        let seen = entry.seen.as_ref();
+        let (seen, host) = (entry.seen.as_ref(), entry.host.filter(|host| ledger.is_up(*host)));
+        let obeyed = seen.filter(|seen| seen.done == Some(entry.order.id));
+        let mut is_over = step.ordered && (obeyed.is_some() || host.is_none());
         if !step.ordered && is_done(ledger, step.after) {
             let goal = Goal::of(step.effect, seen.map(|seen| seen.run));
+            // There is nothing to stop, so a spare need not wait for the host to say so.
+            is_over = goal == Goal::Off
+                && obeyed
+                    .zip(host)
+                    .is_some_and(|(seen, host)| seen.is_cleared && ledger.admits(host, seen.run.incarnation));
             order(ledger, task, goal);
             ledger.task_mut(task).steps[0].ordered = true;
             tasks.push(task);
-        } else if step.ordered
-            && (seen.is_some_and(|seen| seen.done == Some(entry.order.id))
-                || !entry.host.is_some_and(|host| ledger.is_up(host)))
-        {
+        }
+        if is_over {
             ledger.task_mut(task).steps.pop_front();
             tasks.extend(step.then.into_iter().chain([task]));
         }
@@ -76,4 +81,40 @@ pub(super) fn advance(ledger: &mut Ledger, mut tasks: Vec<TaskId>) {
 
 pub(super) fn order(ledger: &mut Ledger, task: TaskId, goal: Goal) {
     ledger.task_mut(task).order = Order { id: ledger.next_id(), goal };
+}
+
+#[cfg(test)]
+mod tests {
+    use rcode_ariel::NodeId;
+
+    use super::*;
+    use crate::{
+        backbone::ledger::Presence,
+        task::{Incarnation, Observation, RunId},
+    };
+
+    /// Whether a stop of a failed task is done before its host has answered.
+    fn is_stopped_at_once(change: fn(&mut Ledger, &mut Observation)) -> bool {
+        let (mut ledger, task, incarnation) = (Ledger::default(), TaskId(1), Incarnation(7));
+        let node = ledger.node_mut(NodeId(0));
+        (node.presence, node.incarnation) = (Presence::Up, Some(incarnation));
+        ledger.task_mut(task).host = Some(NodeId(0));
+        order(&mut ledger, task, Goal::Run { replaces: None });
+        let (run, done) = (RunId { incarnation, count: 1 }, Some(ledger.tasks()[&task].order.id));
+        let mut seen = Observation { run, done, is_cleared: true, ..Observation::default() };
+        change(&mut ledger, &mut seen);
+        ledger.task_mut(task).seen = Some(seen);
+        let stop = append(&mut ledger, task, Effect::Halt, None);
+        advance(&mut ledger, vec![task]);
+        assert_eq!(ledger.tasks()[&task].order.goal, Goal::Off);
+        is_done(&ledger, stop)
+    }
+
+    #[test]
+    fn a_stop_waits_for_the_host_unless_nothing_of_the_task_can_be_running() {
+        assert!(is_stopped_at_once(|_, _| {}));
+        assert!(!is_stopped_at_once(|_, seen| seen.is_cleared = false));
+        assert!(!is_stopped_at_once(|_, seen| seen.run.incarnation = Incarnation(6)));
+        assert!(!is_stopped_at_once(|ledger, seen| order(ledger, TaskId(1), Goal::Run { replaces: Some(seen.run) })));
+    }
 }

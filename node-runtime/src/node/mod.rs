@@ -1,8 +1,9 @@
 //! A node's main loop. `start` puts the node together, from the `charter` that its cluster file gives it, and
-//! `reload` takes up another. A `bare` node only negotiates, for benchmarks.
+//! `reload` takes up another. `effects` carries out what the member decides. A `bare` node only negotiates, for benchmarks.
 
 pub(crate) mod bare;
 mod charter;
+mod effects;
 mod reload;
 mod start;
 
@@ -18,10 +19,10 @@ use tokio::{
 };
 use tokio_stream::{Stream, StreamExt};
 
-use self::charter::Fixed;
+use self::{charter::Fixed, effects::Next};
 use crate::{
+    applet::AppletId,
     backbone::{Input, Output},
-    config::ClusterFile,
     control::{self, StatusRequest},
     history::Recorder,
     journal::Journal,
@@ -31,22 +32,22 @@ use crate::{
     shelf::Shelf,
     spine::{Clock, Spine},
     status::Reporter,
-    supervision::{
-        Supervisor,
-        host::{Command, Event},
-    },
-    toolset::{self, Ending, Exit, Purpose},
+    supervision::{Supervisor, host::Event},
+    tallies::Counts,
+    toolset::{self, Ending},
+    trace::News,
     workshop::Workshop,
 };
 
-/// Changes reach the broker this much later, so that many count as one and none competes with a restart.
-const REPORT_DELAY: Duration = Duration::from_millis(10);
+/// How much later changes reach the broker and the history, at least and at most, so that
+/// many count as one and none competes with a restart.
+const REPORT_DELAY: (Duration, Duration) = (Duration::from_millis(10), Duration::from_millis(200));
 /// While scores are falling, the broker hears of them this often.
 const SCORES: Duration = Duration::from_secs(2);
 /// Once in so many turns the main loop passes over its busiest queues, so that a flood in one cannot starve the rest.
 const LULL: u64 = 16;
-/// With more backbones than this stuck for good, the node gives up.
-const HUNG_BACKBONES: usize = 8;
+/// Keepers' events that are taken at once. A run's end and its clearing then reach the manager as one.
+const EVENTS: usize = 16;
 /// How long a node that stops waits for its disk.
 const LAST_WRITES: Duration = Duration::from_secs(2);
 
@@ -88,11 +89,11 @@ impl From<std::io::Error> for NodeError {
     }
 }
 
-/// What a node does after an effect.
-enum Next {
-    GoOn,
-    Close,
-    Crash(Duration),
+/// What waits for [`REPORT_DELAY`], since to hand it on wakes other work.
+#[derive(Default)]
+struct Arrears {
+    counts: Vec<(Option<AppletId>, Counts)>,
+    news: Vec<News>,
 }
 
 /// A node that has its port and its data folder. Its tasks start once it runs.
@@ -107,6 +108,7 @@ pub struct Node {
     shelf: Shelf,
     journal: Journal,
     recorder: Recorder,
+    arrears: Arrears,
     approach: watch::Sender<Arc<Approach>>,
     reporter: Reporter,
     status: watch::Sender<v1::NodeStatus>,
@@ -141,13 +143,13 @@ impl Node {
         reloads: impl Stream<Item = ()> + Unpin,
     ) -> Result<Ending, NodeError> {
         let (mut report_at, mut reloads, mut reading) = (None, reloads.fuse(), JoinSet::new());
-        let mut turns = 0u64;
+        let (mut turns, mut events) = (0u64, Vec::new());
         loop {
             turns += 1;
             let is_lull = turns.is_multiple_of(LULL);
             let due = self.member.due().map(|time| Instant::from_std(self.clock.instant(time)));
             let wake = due.into_iter().chain(report_at).min().unwrap_or_else(Instant::now);
-            let (mut changed, mut access) = (false, None);
+            let (mut changed, mut access, mut effects) = (false, None, Vec::new());
             tokio::select! {
                 biased;
                 Some(()) = stops.next() => {
@@ -162,7 +164,7 @@ impl Node {
                 // Peers first: a storm of exits must not make this node deaf.
                 Some(input) = self.inputs.1.recv(), if !is_lull => self.spine.send(input),
                 Some(input) = self.tools.recv(), if !is_lull => self.member.hear_workshop(input, self.clock.now()),
-                Some((task, event)) = self.events.recv() => self.hear_keeper(task, event),
+                1.. = self.events.recv_many(&mut events, EVENTS) => effects = self.hear_keepers(&mut events),
                 Some(request) = self.requests.recv() => drop(request.send(self.reporter.cluster(&self.member, self.clock.now()))),
                 Some(()) = reloads.next(), if reading.is_empty() => drop(reading.spawn_blocking(self.read_again())),
                 Some(Ok(read)) = reading.join_next() => access = self.reload(read),
@@ -171,114 +173,52 @@ impl Node {
                 () = std::future::ready(()), if std::mem::take(&mut self.has_news) || is_lull => {}
                 () = sleep_until(wake) => {}
             }
-            for effect in self.member.advance(self.clock.now()) {
-                changed |= !matches!(effect, Effect::Send(..) | Effect::Tool(_));
-                match self.carry_out(effect)? {
-                    Next::GoOn => {}
-                    Next::Close => return Ok(self.close().await),
-                    Next::Crash(absence) => return Ok(self.crash(absence, stops).await),
-                }
+            effects.extend(self.member.advance(self.clock.now()));
+            changed |= effects.iter().any(|effect| !matches!(effect, Effect::Send(..) | Effect::Tool(_)));
+            match self.carry_out_all(effects).await? {
+                Next::GoOn => {}
+                Next::Close => return Ok(self.close().await),
+                Next::Crash(absence) => return Ok(self.crash(absence, stops).await),
             }
             if let Some(access) = access {
                 self.announce(access);
             }
             if report_at.take_if(|at| *at <= Instant::now()).is_some() {
+                self.catch_up();
                 self.report();
                 let has_scores = self.status.borrow().tasks.iter().any(|task| task.score_now > 0.0);
                 report_at = has_scores.then(|| Instant::now() + SCORES);
             } else if changed {
-                report_at = report_at.into_iter().chain([Instant::now() + REPORT_DELAY]).min();
+                report_at = report_at.into_iter().chain([Instant::now() + self.report_delay()]).min();
             }
         }
     }
 
     /// What waits for the toolset comes first, so that the last answer of a task counts.
-    fn hear_keeper(&mut self, task: TaskId, event: Event) {
+    fn hear_keepers(&mut self, events: &mut Vec<(TaskId, Event)>) -> Vec<Effect> {
         for _ in 0..self.tools.len() {
             self.tools.try_recv().into_iter().for_each(|input| self.member.hear_workshop(input, self.clock.now()));
         }
-        self.member.hear_keeper(task, event, self.clock.now());
+        let heard = events.drain(..).flat_map(|(task, event)| {
+            self.member.hear_keeper(task, event, self.clock.now());
+            self.member.advance(self.clock.now())
+        });
+        heard.collect()
     }
 
-    fn carry_out(&mut self, effect: Effect) -> Result<Next, NodeError> {
-        match effect {
-            Effect::Backbone(input) => self.spine.send(input),
-            Effect::Start(task, run, told) => {
-                let wiring = self.workshop.wire(&self.supervisor, task, run, told);
-                self.supervisor.command(task, Command::Start, wiring.map(Some));
-            }
-            Effect::Keeper(task, command) => self.supervisor.command(task, command, Ok(None)),
-            Effect::Dismiss(task) => {
-                self.supervisor.dismiss(task);
-                self.workshop.unwire(task);
-            }
-            Effect::Tool(output) => {
-                if let Some(input) = self.serve_toolset(output) {
-                    self.member.hear_workshop(input, self.clock.now());
-                    self.has_news = true;
-                }
-            }
-            Effect::Send(way, envelope) => self.links.send(way, envelope),
-            Effect::Note { text, warning: true } => tracing::warn!("{text}"),
-            Effect::Note { text, warning: false } => tracing::info!("{text}"),
-            Effect::Save(standing) => self.shelf.save(standing),
-            Effect::Count(applet, counts) => {
-                self.journal.tallies.send_modify(|tallies| tallies.count(applet, counts, self.clock.now()));
-            }
-            Effect::History(news) => self.recorder.hear(news, &self.member.terms.site.environment),
-            Effect::Examine(digest, file) => {
-                let inputs = self.inputs.0.clone();
-                self.shelf.examine(file, move |outcome| drop(inputs.blocking_send(Input::Examined(digest, outcome))));
-            }
-            Effect::Answer(digest, outcome) => {
-                self.report();
-                let answers = self.answers.clone();
-                self.shelf.confirm(move |saved| drop(answers.try_send((digest, outcome.and(saved)))));
-            }
-            Effect::Revive(seed) => {
-                let hung = std::mem::replace(&mut self.spine, Spine::start(*seed, self.clock)?).thread;
-                self.hung.retain(|thread| !thread.is_finished());
-                self.hung.push(hung);
-                if self.hung.len() > HUNG_BACKBONES {
-                    return Err(NodeError(
-                        "the backbone keeps hanging; the node exits, and its tasks with it".to_owned(),
-                    ));
-                }
-            }
-            Effect::Exit => return Ok(Next::Close),
-            Effect::Hang => self.spine.hang(),
-            Effect::Drop(_) if self.member.host.is_closing() => {}
-            Effect::Drop(absence) => return Ok(Next::Crash(absence)),
-        }
-        Ok(Next::GoOn)
+    /// A report lists every task, so with more of them it is made less often, and takes the same share of the time.
+    fn report_delay(&self) -> Duration {
+        let hundreds = self.member.ledger.tasks().len() as u32 / 100;
+        (REPORT_DELAY.0 * (1 + hundreds)).min(REPORT_DELAY.1)
     }
 
-    /// Gives the toolset's next input, if that is known at once.
-    fn serve_toolset(&mut self, output: toolset::Output) -> Option<toolset::Input> {
-        use toolset::Output;
-        match output {
-            Output::Send(way, packet) => self.links.send_packet(way, packet),
-            Output::Reply(client, reply) => self.workshop.reply(client, reply),
-            Output::Line(task, line) => self.workshop.put_line(task, line),
-            Output::Errand(purpose, errand) => self.workshop.run(purpose, errand),
-            Output::Cell(asker, id, offer) => return self.workshop.access(asker, id, offer),
-            Output::End(_, _) if self.member.host.is_closing() => {}
-            Output::End(chore, ending) => {
-                if let Some(error) =
-                    (ending == Ending::Restart).then(|| ClusterFile::load(&self.options.config).err()).flatten()
-                {
-                    tracing::warn!("this node does not reboot, since it could not start again: {error}");
-                    return Some(toolset::Input::Ran(Purpose::Chore(chore), Ok(Exit::default())));
-                }
-                let verb = if ending == Ending::Restart { "rebooted" } else { "shut down" };
-                tracing::info!("the script has this node {verb}; stopping the tasks");
-                (self.ending, self.has_news) = (ending, true);
-                self.member.host.close(self.clock.now());
-            }
-            // The member has taken these.
-            Output::Done(_) | Output::Failed(..) | Output::Strike(_) | Output::Note { .. } => {}
+    fn catch_up(&mut self) {
+        let Arrears { counts, news } = std::mem::take(&mut self.arrears);
+        for (applet, counts) in counts {
+            self.journal.tallies.send_modify(|tallies| tallies.count(applet, counts, self.clock.now()));
         }
-        None
+        news.into_iter().for_each(|news| self.recorder.hear(news, &self.member.terms.site.environment));
+        self.workshop.tidy();
     }
 
     fn report(&self) {
@@ -305,7 +245,8 @@ impl Node {
         ending
     }
 
-    async fn shut(self) -> Ending {
+    async fn shut(mut self) -> Ending {
+        self.catch_up();
         let (tell, saved) = tokio::sync::oneshot::channel();
         self.shelf.confirm(|outcome| drop(tell.send(outcome)));
         control::unbind(&self.options.data);

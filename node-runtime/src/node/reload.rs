@@ -99,6 +99,8 @@ impl Node {
             NodeError(format!("the new tasks cannot be given their pipes: {}; raise `ulimit -n`", describe(&error)))
         })?;
         (self.workshop.repertoire, self.reporter.task_names) = (repertoire.into(), task_names);
+        // What has happened so far belongs to the site that the node may be leaving.
+        self.catch_up();
         self.shelf.reload(Arc::clone(&terms));
         let before = self.member.standing.floors.site().clone();
         self.member.reload(terms, &changed, self.clock.now());

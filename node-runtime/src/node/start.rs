@@ -116,6 +116,7 @@ impl Node {
             shelf,
             journal,
             recorder,
+            arrears: Default::default(),
             approach,
             reporter,
             status,

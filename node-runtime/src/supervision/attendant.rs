@@ -14,7 +14,7 @@ use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
 use tokio::{
     io::{AsyncBufReadExt, AsyncWriteExt, BufReader, Lines},
     net::UnixStream,
-    sync::{Mutex, Notify, mpsc, oneshot, watch},
+    sync::{Mutex, mpsc, oneshot, watch},
     task::{AbortHandle, JoinSet},
 };
 
@@ -119,15 +119,15 @@ impl Supervisor {
 
     fn attend(&mut self, task: TaskId, program: Program, owner: String, (pipe, output): (PipeReader, PipeWriter)) {
         let ((log, printed), (commands, receiver)) = (mpsc::channel(1), mpsc::unbounded_channel());
-        let (run_ended, latest) = (Arc::new(Notify::new()), watch::Sender::new(program.clone()));
-        let _ = self.sources.send(output::Source { task, pipe, printed, run_ended: Arc::clone(&run_ended) });
+        let (last_line, latest) = (Arc::default(), watch::Sender::new(program.clone()));
+        let _ = self.sources.send(output::Source { task, pipe, printed, last_line: Arc::clone(&last_line) });
         let attendant = Attendant {
             task,
             charge: Charge { program, open_files: self.limit.current },
             program: latest.subscribe(),
             owner,
             output,
-            run_ended,
+            last_line,
             nursery: Arc::clone(&self.nursery),
             family: self.family.clone(),
             events: self.events.clone(),
@@ -181,7 +181,7 @@ struct Attendant {
     program: watch::Receiver<Program>,
     owner: String,
     output: PipeWriter,
-    run_ended: Arc<Notify>,
+    last_line: Arc<output::LastLine>,
     nursery: Arc<Mutex<Nursery>>,
     family: Family,
     events: mpsc::Sender<(TaskId, Event)>,
@@ -242,7 +242,7 @@ impl Attendant {
     async fn report(&mut self, event: Event) {
         if event == Event::Cleared {
             self.busy = false;
-            self.run_ended.notify_one();
+            self.last_line.end(&self.output);
         }
         let _ = self.events.send((self.task, event)).await;
     }

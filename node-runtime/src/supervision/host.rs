@@ -371,6 +371,7 @@ impl Host {
             (Aim::Failed, _) => Condition::Failed,
             (Aim::Finished, _) => Condition::Finished,
         };
+        task.now.is_cleared = (task.aim, task.process) == (Aim::Failed, Process::None);
         // A task that is backing off does not hold up the rest of its plan.
         let spawning = task.aim == Aim::Stay && task.now.pid.is_none();
         if task.now.condition != Condition::Stopping && !spawning {

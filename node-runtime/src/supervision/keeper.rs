@@ -6,7 +6,10 @@
 use std::{
     fs::File,
     io::{self, BufRead, BufReader, Read, Write},
-    os::{fd::OwnedFd, unix::net::UnixStream},
+    os::{
+        fd::{AsFd, OwnedFd},
+        unix::net::UnixStream,
+    },
     time::Duration,
 };
 
@@ -20,6 +23,7 @@ use rustix::{
 use super::{
     Charge, Instruction,
     host::{Command, Event},
+    launch::Launcher,
     processes, system,
 };
 use crate::task::Failure;
@@ -27,11 +31,16 @@ use crate::task::Failure;
 /// How long killed processes get to vanish before the process table is searched for others.
 const VANISH: Duration = Duration::from_millis(2);
 
+/// The node hears of a new run this much later, so that its bookkeeping does not hold up the program's loading.
+const HEAD_START: Timespec = Timespec { tv_sec: 0, tv_nsec: 1_000_000 };
+
 struct Keeper {
     socket: BufReader<Receiver<UnixStream>>,
     output: OwnedFd,
     children: File,
     charge: Charge,
+    /// For the charge's program, from its first run on.
+    launcher: Option<Launcher>,
     /// The task's first process, until it is reaped. Until then its number, and its group's, cannot be a stranger's.
     leader: Option<Pid>,
     /// The run was told to end, so its other processes may take their time too.
@@ -46,7 +55,8 @@ pub(super) fn keep(socket: UnixStream, output: OwnedFd) -> io::Result<()> {
     socket.get_mut().socket.write_all(format!("{}\n", std::process::id()).as_bytes())?;
     socket.read_line(&mut line)?;
     let (charge, children) = (serde_json::from_str(&line)?, system::child_events()?);
-    let mut keeper = Keeper { socket, output, children, charge, leader: None, terminating: false, busy: false };
+    let mut keeper =
+        Keeper { socket, output, children, charge, launcher: None, leader: None, terminating: false, busy: false };
     let outcome = keeper.serve();
     keeper.kill_all();
     outcome
@@ -63,7 +73,9 @@ impl Keeper {
                 rustix::io::retry_on_intr(|| poll(&mut ready, None))?;
             }
             let spoken = buffered || !ready[0].revents().is_empty();
-            self.collect()?;
+            if !ready[1].revents().is_empty() {
+                self.collect()?;
+            }
             if spoken {
                 line.clear();
                 if self.socket.read_line(&mut line)? == 0 {
@@ -74,16 +86,18 @@ impl Keeper {
         }
     }
 
-    fn tell(&mut self, event: &Event) -> io::Result<()> {
-        self.socket.get_mut().socket.write_all((serde_json::to_string(event)? + "\n").as_bytes())
+    /// In one write, so that the node is woken once.
+    fn tell(&mut self, events: &[Event]) -> io::Result<()> {
+        let lines = events.iter().map(|event| Ok(serde_json::to_string(event)? + "\n"));
+        self.socket.get_mut().socket.write_all(lines.collect::<io::Result<String>>()?.as_bytes())
     }
 
     fn obey(&mut self, Instruction { command, env, program }: Instruction) -> io::Result<()> {
         if let Some(program) = program {
-            self.charge.program = program;
+            (self.charge.program, self.launcher) = (program, None);
         }
         match (command, self.leader) {
-            (Command::Start, _) if !self.busy => self.start(env),
+            (Command::Start, _) if !self.busy => self.start(&env),
             (Command::Terminate, Some(leader)) => {
                 self.terminating = true;
                 // A stopped process would not see SIGTERM.
@@ -106,23 +120,23 @@ impl Keeper {
         }
     }
 
-    fn start(&mut self, env: Vec<(String, String)>) -> io::Result<()> {
+    fn start(&mut self, env: &[(String, String)]) -> io::Result<()> {
         let [input, output] = self.socket.get_mut().take_descriptors().ok_or(io::ErrorKind::InvalidData)?;
-        let mut command = self.charge.program.tied_command(self.charge.open_files);
-        let spawned = self
-            .output
-            .try_clone()
-            .and_then(|errors| command.envs(env).stdin(input).stdout(output).stderr(errors).spawn());
+        let launcher =
+            self.launcher.take().map_or_else(|| Launcher::new(&self.charge.program, self.charge.open_files), Ok);
+        let standard = [input.as_fd(), output.as_fd(), self.output.as_fd()];
+        let spawned = launcher.and_then(|launcher| self.launcher.insert(launcher).launch(env, standard));
         // Its output ends when the run does.
-        drop(command);
+        drop((input, output));
         (self.busy, self.terminating) = (true, false);
         match spawned {
-            Ok(child) => {
-                self.leader = Some(Pid::from_child(&child));
-                self.tell(&Event::Started { pid: child.id() })
+            Ok(pid) => {
+                self.leader = Some(pid);
+                let _ = poll(&mut [PollFd::new(&self.children, PollFlags::IN)], Some(&HEAD_START));
+                self.tell(&[Event::Started { pid: pid.as_raw_nonzero().get().unsigned_abs() }])
             }
             Err(error) => {
-                self.tell(&Event::Ended(self.charge.program.unstartable(&error)))?;
+                self.tell(&[Event::Ended(self.charge.program.unstartable(&error))])?;
                 self.clear()
             }
         }
@@ -135,16 +149,22 @@ impl Keeper {
         if let Some(leader) = self.leader
             && let Ok(Some(status)) = process::waitid(WaitId::Pid(leader), peek)
         {
-            self.tell(&Event::Ended(ending(&status)))?;
+            self.leader = None;
+            if !self.terminating {
+                let _ = process::kill_process_group(leader, Signal::KILL);
+            }
+            let ended = Event::Ended(ending(&status));
+            if !self.reap(None) {
+                self.busy = false;
+                return self.tell(&[ended, Event::Cleared]);
+            }
+            self.tell(&[ended])?;
             if !self.terminating {
                 return self.clear();
             }
-            self.leader = None;
-            if self.reap(None) {
-                // Those that left the group have not had their SIGTERM.
-                let escaped = processes::descendants().into_iter().filter(|process| process.group != leader);
-                escaped.for_each(|process| process.signal(Signal::TERM));
-            }
+            // Those that left the group have not had their SIGTERM.
+            let escaped = processes::descendants().into_iter().filter(|process| process.group != leader);
+            escaped.for_each(|process| process.signal(Signal::TERM));
         }
         if !self.reap(self.leader) && self.busy { self.clear() } else { Ok(()) }
     }
@@ -163,7 +183,7 @@ impl Keeper {
     fn clear(&mut self) -> io::Result<()> {
         self.kill_all();
         self.busy = false;
-        self.tell(&Event::Cleared)
+        self.tell(&[Event::Cleared])
     }
 
     /// Returns when no descendant is left. Orphans come to this process, so that is when it has no children.

@@ -3,7 +3,7 @@
 //! Each task has a `keeper`: a small process that is its parent and adopts all its orphans, so that no descendant can
 //! be missed, with no need for root or cgroups. Keepers are forked from one `nursery` process, and share its memory.
 //! In the node, the state machine `host` decides, an `attendant` talks to each keeper, and `output` relays what tasks
-//! write. `program` is what they run. `processes` finds descendants and leftovers, and `family` the task of a process.
+//! write. `program` is what they run, and `launch` starts it. `processes` finds descendants and leftovers, and `family` the task of a process.
 //! `descriptors` passes open files, and `system` holds all the unsafe calls.
 
 mod attendant;
@@ -11,6 +11,7 @@ mod descriptors;
 mod family;
 pub(crate) mod host;
 mod keeper;
+mod launch;
 mod nursery;
 mod output;
 mod processes;

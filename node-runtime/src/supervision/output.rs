@@ -4,8 +4,11 @@
 //! at a terminal; recovery does not.
 
 use std::{
-    io::{self, PipeReader, Write},
-    sync::{Arc, OnceLock},
+    io::{self, PipeReader, PipeWriter, Write},
+    sync::{
+        Arc, OnceLock,
+        atomic::{AtomicBool, Ordering},
+    },
     time::Duration,
 };
 
@@ -34,8 +37,25 @@ pub(super) struct Source {
     /// Its standard error; and what is read of its standard output, and is no answer. An empty part ends a run.
     pub(super) pipe: PipeReader,
     pub(super) printed: mpsc::Receiver<Vec<u8>>,
-    /// A run has ended, so its last line is complete.
-    pub(super) run_ended: Arc<Notify>,
+    pub(super) last_line: Arc<LastLine>,
+}
+
+/// Says when a run has ended, so that the last line of its standard error is complete.
+#[derive(Default)]
+pub(super) struct LastLine {
+    /// A read is under way, or has left a line without an end.
+    may_be_open: AtomicBool,
+    ended: Notify,
+}
+
+impl LastLine {
+    /// Mostly there is no such line, and the thread that relays `pipe` need not be woken in the middle of a restart.
+    pub(super) fn end(&self, pipe: &PipeWriter) {
+        // In this order: what has left the pipe was taken with the flag set.
+        if rustix::io::ioctl_fionread(pipe) != Ok(0) || self.may_be_open.load(Ordering::SeqCst) {
+            self.ended.notify_one();
+        }
+    }
 }
 
 /// Starts relaying each source that is sent, one for each task. The receiver completes once the sender is dropped, and
@@ -57,9 +77,9 @@ pub(super) fn relay() -> io::Result<(mpsc::UnboundedSender<Source>, oneshot::Rec
     Ok((sender, finished))
 }
 
-async fn follow(Source { task, pipe, printed, run_ended }: Source) {
+async fn follow(Source { task, pipe, printed, last_line }: Source) {
     let lines = || Lines { task, unfinished: Vec::new() };
-    let _ = tokio::join!(biased; follow_output(printed, lines()), follow_errors(pipe, lines(), &run_ended));
+    let _ = tokio::join!(biased; follow_output(printed, lines()), follow_errors(pipe, lines(), &last_line));
 }
 
 async fn follow_output(mut printed: mpsc::Receiver<Vec<u8>>, mut lines: Lines) {
@@ -77,16 +97,19 @@ async fn follow_output(mut printed: mpsc::Receiver<Vec<u8>>, mut lines: Lines) {
     }
 }
 
-async fn follow_errors(pipe: PipeReader, mut lines: Lines, run_ended: &Notify) -> io::Result<()> {
+async fn follow_errors(pipe: PipeReader, mut lines: Lines, last_line: &LastLine) -> io::Result<()> {
     let pipe = pipe::Receiver::from_owned_fd(pipe.into())?;
     loop {
         let complete = tokio::select! {
             biased;
             ready = pipe.readable() => ready.map(|()| false)?,
-            () = run_ended.notified() => true,
+            () = last_line.ended.notified() => true,
             () = tokio::time::sleep(UNFINISHED), if !lines.unfinished.is_empty() => true,
         };
-        match read(&pipe, &mut lines, complete) {
+        last_line.may_be_open.store(true, Ordering::SeqCst);
+        let outcome = read(&pipe, &mut lines, complete);
+        last_line.may_be_open.store(!lines.unfinished.is_empty(), Ordering::SeqCst);
+        match outcome {
             Ok(0) => return Ok(()),
             Err(error) if error.kind() != io::ErrorKind::WouldBlock => return Err(error),
             // One task that floods must leave the others their turn.

@@ -7,7 +7,7 @@ use serde::{Deserialize, Serialize};
 use crate::task::Failure;
 
 /// What the node may have been given by its own service manager, and is not meant for its programs.
-const NOT_INHERITED: [&str; 4] = ["NOTIFY_SOCKET", "WATCHDOG_USEC", "WATCHDOG_PID", "RCODE_SOCKET"];
+pub(super) const NOT_INHERITED: [&str; 4] = ["NOTIFY_SOCKET", "WATCHDOG_USEC", "WATCHDOG_PID", "RCODE_SOCKET"];
 
 #[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
 pub(crate) struct Program {

@@ -30,17 +30,32 @@ pub(super) struct Lines {
 /// The answer so far; none once it is too long.
 struct Answer(Option<Vec<u8>>);
 
+pub(super) struct Pipes {
+    input: pipe::Sender,
+    output: pipe::Receiver,
+    theirs: [OwnedFd; 2],
+}
+
+impl Pipes {
+    pub(super) fn new() -> io::Result<Self> {
+        let ((their_input, input), (output, their_output)) = (io::pipe()?, io::pipe()?);
+        Ok(Self {
+            input: pipe::Sender::from_owned_fd(input.into())?,
+            output: pipe::Receiver::from_owned_fd(output.into())?,
+            theirs: [their_input.into(), their_output.into()],
+        })
+    }
+}
+
 impl Lines {
     /// Also returns the task's ends of the two pipes, and the work of serving them.
     pub(super) fn open(
+        Pipes { mut input, output, theirs }: Pipes,
         door: Door,
         task: TaskId,
         run: RunId,
         log: mpsc::Sender<Vec<u8>>,
-    ) -> io::Result<(Self, OwnedFd, OwnedFd, impl Future<Output = ()> + use<>)> {
-        let ((their_input, input), (output, their_output)) = (io::pipe()?, io::pipe()?);
-        let (mut input, output) =
-            (pipe::Sender::from_owned_fd(input.into())?, pipe::Receiver::from_owned_fd(output.into())?);
+    ) -> (Self, [OwnedFd; 2], impl Future<Output = ()> + use<>) {
         let ((requests, mut waiting), is_asked) = (mpsc::channel::<Bytes>(2), Arc::new(AtomicBool::new(false)));
         let lines = Self { requests, is_asked: Arc::clone(&is_asked) };
         let serving = async move {
@@ -51,7 +66,7 @@ impl Lines {
                 }
             };
             let reading = async {
-                let mut answer = Answer(Some(Vec::new()));
+                let (mut answer, mut is_midline) = (Answer(Some(Vec::new())), false);
                 while output.readable().await.is_ok() {
                     let mut bytes = match read(&output) {
                         Ok(bytes) if !bytes.is_empty() => bytes,
@@ -64,11 +79,14 @@ impl Lines {
                         is_asked.store(false, Ordering::Relaxed);
                         door.tell(Input::Task(task, run, Said::Line(line))).await;
                     }
-                    if !bytes.is_empty() {
+                    if let Some(last) = bytes.last() {
+                        is_midline = *last != b'\n';
                         let _ = log.send(bytes).await;
                     }
                 }
-                let _ = log.send(Vec::new()).await;
+                if is_midline {
+                    let _ = log.send(Vec::new()).await;
+                }
             };
             // A task that has closed its output must not see its input end.
             let (mut writing, mut reading) = (std::pin::pin!(writing), std::pin::pin!(reading));
@@ -77,7 +95,7 @@ impl Lines {
                 () = &mut writing => reading.await,
             }
         };
-        Ok((lines, their_input.into(), their_output.into(), serving))
+        (lines, theirs, serving)
     }
 
     /// Writes a request; without one, stops waiting for an answer.

@@ -1,7 +1,7 @@
 //! The shell of the toolset: all its sockets, pipes, programs and files.
 //!
 //! - From tasks, through one `door`: the `switchboard` (the SDK, with its `pulse`), `notify` (systemd's protocol) and
-//!   `lines` (standard input and output).
+//!   `lines` (standard input and output). The last two have their `fittings` anew for each run.
 //! - `errands` runs hooks, metrics, tests and each `probe`; `execution` sees a program to its end.
 //! - `checkpoint` copies state folders, and `cellar` stores cells.
 
@@ -10,6 +10,7 @@ mod checkpoint;
 mod door;
 mod errands;
 mod execution;
+mod fittings;
 mod lines;
 mod notify;
 mod probe;
@@ -32,15 +33,23 @@ use rcode_files::FileError;
 use rcode_sdk::wire::{self, Reply};
 use tokio::task::{AbortHandle, JoinSet};
 
-use self::{cellar::Cellar, errands::Errands, lines::Lines, switchboard::Switchboard};
+use self::{
+    cellar::Cellar,
+    errands::Errands,
+    fittings::{Fittings, Stock},
+    lines::Lines,
+    switchboard::Switchboard,
+};
 use crate::{
-    supervision::{Supervisor, Wiring},
+    supervision::{Supervisor, Wiring, host::Command},
     task::RunId,
     toolset::{Cell, CellId, Client, Errand, Input, Purpose, Ticket},
 };
 
 /// Ended runs of a task whose output may wait for a log that nobody reads.
 const UNREAD_RUNS: usize = 4;
+/// Ended runs whose descriptors may stay open until the next [`Workshop::tidy`].
+const RETIRED: usize = 2;
 
 /// A task's last run.
 struct Run {
@@ -50,6 +59,13 @@ struct Run {
     relaying: VecDeque<AbortHandle>,
 }
 
+impl Run {
+    /// Its last output still reaches the log.
+    fn end(self) {
+        self.notify.abort();
+    }
+}
+
 pub(crate) struct Workshop {
     door: Door,
     switchboard: Arc<Switchboard>,
@@ -57,6 +73,8 @@ pub(crate) struct Workshop {
     pub(crate) repertoire: Arc<Repertoire>,
     cellar: Cellar,
     runs: BTreeMap<TaskId, Run>,
+    retired: Vec<Run>,
+    stock: Stock,
     /// All that ends with the node.
     work: JoinSet<()>,
 }
@@ -75,37 +93,50 @@ impl Workshop {
         let (cellar, keeping) = Cellar::open(data.join("cells"), door.clone());
         work.spawn(keeping);
         let errands = Arc::new(Errands::new(supervisor.open_files()));
-        Ok(Self { door, switchboard, errands, repertoire: repertoire.into(), cellar, runs: BTreeMap::new(), work })
+        let (runs, retired, stock) = Default::default();
+        Ok(Self { door, switchboard, errands, repertoire: repertoire.into(), cellar, runs, retired, stock, work })
     }
 
-    /// Makes the pipes and the socket of a run, in place of the last run's. It is `told` this period.
-    pub(crate) fn wire(
-        &mut self,
-        supervisor: &Supervisor,
-        task: TaskId,
-        run: RunId,
-        told: Duration,
-    ) -> io::Result<Wiring> {
-        let last = self.runs.remove(&task).inspect(|last| last.notify.abort());
-        let mut relaying = last.map(|last| last.relaying).unwrap_or_default();
-        relaying.drain(..relaying.len().saturating_sub(UNREAD_RUNS)).for_each(|oldest| oldest.abort());
+    /// Has a run started, with pipes and a socket in place of the last run's. It is `told` this period.
+    pub(crate) fn begin_run(&mut self, supervisor: &Supervisor, task: TaskId, run: RunId, told: Duration) {
+        let mut relaying = VecDeque::new();
+        if let Some(mut last) = self.runs.remove(&task) {
+            std::mem::swap(&mut relaying, &mut last.relaying);
+            self.retired.push(last);
+        }
         self.switchboard.begin_run(task, run);
-        let (lines, input, output, serving) = Lines::open(self.door.clone(), task, run, supervisor.log(task))?;
-        let (name, listening) = notify::listen(self.door.clone(), supervisor.family(), task, run)?;
-        relaying.push_back(self.spawn(serving));
-        let notify = self.spawn(listening);
-        self.runs.insert(task, Run { lines, notify, relaying });
+        let Fittings { pipes, socket } = match self.stock.take() {
+            Ok(fittings) => fittings,
+            Err(error) => {
+                self.retired.drain(..).for_each(Run::end);
+                return supervisor.command(task, Command::Start, Err(error));
+            }
+        };
+        let (lines, [input, output], serving) = Lines::open(pipes, self.door.clone(), task, run, supervisor.log(task));
         let env = [
             (wire::SOCKET_VARIABLE, format!("@{}", self.switchboard.name)),
-            ("NOTIFY_SOCKET", format!("@{name}")),
+            ("NOTIFY_SOCKET", format!("@{}", socket.name)),
             ("WATCHDOG_USEC", told.as_micros().to_string()),
         ];
-        Ok(Wiring { input, output, env: env.map(|(name, value)| (name.to_owned(), value)).into() })
+        let env = env.map(|(name, value)| (name.to_owned(), value)).into();
+        // First, since the runtime takes its work in the order in which it came.
+        supervisor.command(task, Command::Start, Ok(Some(Wiring { input, output, env })));
+        relaying.drain(..relaying.len().saturating_sub(UNREAD_RUNS)).for_each(|oldest| oldest.abort());
+        relaying.push_back(self.spawn(serving));
+        let notify = self.spawn(socket.listen(self.door.clone(), supervisor.family(), task, run));
+        self.runs.insert(task, Run { lines, notify, relaying });
+        self.retired.drain(RETIRED.min(self.retired.len())..).for_each(Run::end);
     }
 
-    /// The task has left this node. Its last output still reaches the log.
+    /// Does what would have slowed a restart: closes what ended runs had, and prepares for the next.
+    pub(crate) fn tidy(&mut self) {
+        self.retired.drain(..).for_each(Run::end);
+        self.stock.refill();
+    }
+
+    /// The task has left this node.
     pub(crate) fn unwire(&mut self, task: TaskId) {
-        self.runs.remove(&task).into_iter().for_each(|last| last.notify.abort());
+        self.runs.remove(&task).into_iter().for_each(Run::end);
         self.switchboard.forget(task);
     }
 
@@ -130,7 +161,7 @@ impl Workshop {
     /// Lets the tasks' last output reach the log.
     pub(crate) async fn close(mut self) {
         let drained = async {
-            for Run { lines, .. } in self.runs.into_values() {
+            for Run { lines, .. } in self.runs.into_values().chain(self.retired) {
                 lines.closed().await;
             }
         };

@@ -24,19 +24,22 @@ use crate::{
 /// As in systemd.
 const DATAGRAM_BYTES: usize = 4096;
 
-/// Returns the socket's name, and the work of listening on it.
-pub(super) fn listen(
-    door: Door,
-    family: Family,
-    task: TaskId,
-    run: RunId,
-) -> io::Result<(String, impl Future<Output = ()> + use<>)> {
-    let name = super::fresh_name()?;
-    let socket = net::UnixDatagram::bind_addr(&SocketAddr::from_abstract_name(&name)?)?;
-    socket.set_nonblocking(true)?;
-    rustix::net::sockopt::set_socket_passcred(&socket, true)?;
-    let socket = UnixDatagram::from_std(socket)?;
-    let listening = async move {
+pub(super) struct Socket {
+    pub(super) name: String,
+    socket: UnixDatagram,
+}
+
+impl Socket {
+    pub(super) fn bind() -> io::Result<Self> {
+        let name = super::fresh_name()?;
+        let socket = net::UnixDatagram::bind_addr(&SocketAddr::from_abstract_name(&name)?)?;
+        socket.set_nonblocking(true)?;
+        rustix::net::sockopt::set_socket_passcred(&socket, true)?;
+        Ok(Self { name, socket: UnixDatagram::from_std(socket)? })
+    }
+
+    pub(super) async fn listen(self, door: Door, family: Family, task: TaskId, run: RunId) {
+        let socket = self.socket;
         let mut known = None;
         // `systemd-notify` waits until the descriptor of its barrier is closed, which it is after the lines before it.
         while let Ok((news, sender, _descriptors)) = socket.async_io(Interest::READABLE, || receive(&socket)).await {
@@ -48,8 +51,7 @@ pub(super) fn listen(
                 door.tell(Input::Task(task, run, said)).await;
             }
         }
-    };
-    Ok((name, listening))
+    }
 }
 
 /// A sender may be gone by now, or be in a container that the task has handed its socket to. Then its user decides.
