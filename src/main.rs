@@ -47,5 +47,5 @@ struct Cli {
 
 fn main() -> ExitCode {
     rcode_node::serve_as_keeper();
-    Cli::parse().command.run().map_or_else(|error| failure::report(&error), |()| ExitCode::SUCCESS)
+    Cli::parse().command.run().map_or_else(|error| terminal::report(&error), |()| ExitCode::SUCCESS)
 }

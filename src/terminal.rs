@@ -1,10 +1,13 @@
 //! Writing for people: results to standard output, remarks to standard error, and nothing that steers a terminal.
 
-use std::io::{self, Write};
+use std::{
+    io::{self, Write},
+    process::ExitCode,
+};
 
 use rcode_files::text::printable;
 
-use crate::failure::Reported;
+use crate::failure::{Reported, Usage};
 
 fn defused(text: &str) -> String {
     text.strip_suffix('\n').unwrap_or(text).split('\n').flat_map(|line| [printable(line), "\n".into()]).collect()
@@ -30,6 +33,18 @@ pub(crate) fn write_out(bytes: &[u8]) -> anyhow::Result<()> {
 /// Prints lines that are not the result.
 pub(crate) fn remark(text: &str) {
     let _ = io::stderr().write_all(defused(text).as_bytes());
+}
+
+/// Says why a command has failed, and gives its exit status.
+pub(crate) fn report(error: &anyhow::Error) -> ExitCode {
+    let (message, status) = match error.downcast_ref() {
+        Some(Usage(message)) => (message.clone(), ExitCode::from(2)),
+        None => (format!("{error:#}"), ExitCode::FAILURE),
+    };
+    if !error.is::<Reported>() {
+        remark(&format!("error: {}", printable(&message)));
+    }
+    status
 }
 
 /// `rows` in columns.

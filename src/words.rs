@@ -2,13 +2,9 @@
 
 use std::{fmt, time::Duration};
 
+pub(crate) use rcode_files::text::counted;
 use rcode_files::text::printable;
 use rcode_proto::v1;
-
-/// `count` and `noun`, in the plural if need be.
-pub(crate) fn counted(count: usize, noun: &str) -> String {
-    format!("{count} {noun}{}", if count == 1 { "" } else { "s" })
-}
 
 /// `word` as a shell would need it.
 pub(crate) fn quoted(word: &std::path::Path) -> String {

@@ -5,7 +5,7 @@ use std::{fs::File, io::Read, path::Path};
 use encoding_rs::{Encoding, UTF_8, UTF_16BE, UTF_16LE, WINDOWS_1252};
 
 use crate::FileError;
-pub use crate::wording::{printable, suggest};
+pub use crate::wording::{counted, printable, suggest};
 
 /// Reads a whole file of at most `limit` bytes. Never reads more than that, whatever the file is.
 pub fn read_bytes(path: &Path, limit: usize) -> Result<Vec<u8>, FileError> {

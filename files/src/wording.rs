@@ -1,4 +1,4 @@
-//! Parts of messages: text that is safe to show, and suggestions.
+//! Parts of messages: text that is safe to show, counts, and suggestions.
 
 use std::borrow::Cow;
 
@@ -14,6 +14,11 @@ pub fn printable(text: &str) -> Cow<'_, str> {
         if steers(c) { shown.extend(c.escape_default()) } else { shown.push(c) }
     }
     Cow::Owned(shown)
+}
+
+/// `count` and `noun`, in the plural if need be.
+pub fn counted(count: usize, noun: &str) -> String {
+    format!("{count} {noun}{}", if count == 1 { "" } else { "s" })
 }
 
 /// The end of a sentence about the unknown word `wrong`: the nearest of `known`, else a list of them.

@@ -15,10 +15,10 @@ use tokio::{
 };
 
 use crate::{
+    clock::Clock,
     problems::{Problems, Topic},
     sealed,
     site::Site,
-    spine::Clock,
     tallies::Tallies,
 };
 

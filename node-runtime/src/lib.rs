@@ -11,7 +11,7 @@
 //! - A `trace` is what they tell of one recovery, and `counters` sums those up.
 //!
 //! The shells around them:
-//! - `node` is the main loop, and `spine` the backbone's thread.
+//! - `node` is the main loop, and `spine` the backbone's thread. All threads share one `clock`, and take `locks` alike.
 //! - `supervision` runs processes; `links` reaches peers; `negotiation` reaches the broker; `workshop` does the
 //!   toolset's I/O.
 //! - `shelf` keeps applets and floors on the disk, and `journal` the tallies, in `sealed` files.
@@ -22,6 +22,7 @@
 
 mod applet;
 mod backbone;
+mod clock;
 mod config;
 mod control;
 mod counters;
@@ -33,6 +34,7 @@ mod journal;
 mod kit;
 mod layout;
 mod links;
+mod locks;
 mod member;
 mod negotiation;
 mod node;
@@ -54,7 +56,7 @@ mod trace;
 mod workshop;
 
 pub use config::ClusterFile;
-pub use control::{call, inject, list_incidents, query_status};
+pub use control::client::{call, inject, list_incidents, query_status};
 #[doc(hidden)]
 pub use node::bare::bare_node;
 pub use node::{Node, NodeError, Options};

@@ -2,11 +2,13 @@
 
 use std::{
     collections::BTreeMap,
-    sync::{Arc, Mutex, PoisonError},
+    sync::{Arc, Mutex},
 };
 
 use rcode_ariel::NodeId;
 use tokio::sync::Notify;
+
+use crate::locks::lock;
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
 pub(crate) enum Topic {
@@ -24,7 +26,7 @@ pub(crate) struct Problems(Arc<(Mutex<BTreeMap<Topic, String>>, Notify)>);
 impl Problems {
     /// Sets or clears the problem on `topic`.
     pub(crate) fn set(&self, topic: Topic, problem: Option<String>) {
-        let mut all = self.0.0.lock().unwrap_or_else(PoisonError::into_inner);
+        let mut all = lock(&self.0.0);
         if all.get(&topic) != problem.as_ref() {
             problem.iter().for_each(|problem| tracing::warn!("{problem}"));
             all.remove(&topic);
@@ -34,7 +36,7 @@ impl Problems {
     }
 
     pub(crate) fn list(&self) -> Vec<String> {
-        self.0.0.lock().unwrap_or_else(PoisonError::into_inner).values().cloned().collect()
+        lock(&self.0.0).values().cloned().collect()
     }
 
     pub(crate) async fn changed(&self) {

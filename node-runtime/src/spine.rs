@@ -8,36 +8,17 @@ use std::{
         mpsc::{self, RecvTimeoutError},
     },
     thread::JoinHandle,
-    time::Instant,
 };
 
 use crate::{
     backbone::{Backbone, Input, Output, Seed},
-    tom::Time,
+    clock::Clock,
 };
 
 /// Messages from peers that may wait for the backbone. More are dropped; the node's own inputs never are.
 const BACKLOG: usize = 8192;
 /// Batches of inputs taken before time-outs get their turn.
 const BATCH: usize = 256;
-
-/// The node's monotonic clock.
-#[derive(Clone, Copy)]
-pub(crate) struct Clock(Instant);
-
-impl Clock {
-    pub(crate) fn start() -> Self {
-        Self(Instant::now())
-    }
-
-    pub(crate) fn now(self) -> Time {
-        Time(0) + self.0.elapsed()
-    }
-
-    pub(crate) fn instant(self, time: Time) -> Instant {
-        self.0 + (time - Time(0))
-    }
-}
 
 /// Dropping it cuts the thread off: nothing that it does afterwards is heard.
 pub(crate) struct Spine {

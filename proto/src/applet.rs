@@ -6,7 +6,7 @@ use sha2::{Digest as _, Sha256};
 
 use crate::{
     PublicKey, SigningKey, Trust, check_name,
-    keys::fingerprint,
+    keys::{MAX_SIGNATURES, fingerprint},
     v1::{AppletContent, AppletRef, Envelope, Signature},
 };
 
@@ -17,7 +17,6 @@ const MAGIC: &[u8] = b"RCAPLT";
 const FORMAT: u16 = 1;
 /// Keeps a signature made for anything else from passing as an applet's.
 const DOMAIN: &[u8] = b"rcode applet v1\0";
-pub(crate) const MAX_SIGNATURES: usize = 32;
 
 /// The SHA-256 of an applet's content. Signatures do not change it.
 pub type Digest = [u8; 32];

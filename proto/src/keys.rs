@@ -9,6 +9,9 @@ use ed25519_dalek::{
     },
 };
 
+/// Of one applet.
+pub(crate) const MAX_SIGNATURES: usize = 32;
+
 /// Why a text is not the key that was wanted.
 #[derive(Debug, Clone, PartialEq, Eq, thiserror::Error)]
 #[error("{0}")]
@@ -36,7 +39,7 @@ impl Trust {
         for key in listed {
             keys.extend(Some(key).filter(|key| !keys.contains(key)));
         }
-        match keys.len().min(crate::applet::MAX_SIGNATURES) {
+        match keys.len().min(MAX_SIGNATURES) {
             0 => Err("with no key to trust, every applet is refused; list a .pub file".to_owned()),
             most if !(1..=most).contains(&threshold) => Err(format!(
                 "a threshold of {threshold} cannot be met by these keys; choose one from 1 to {most}, or trust more keys"

@@ -1,6 +1,7 @@
 //! Clusters for the page: a few at a time, and those in trouble first, so that a large fleet is as quick to read as a
 //! small one.
 
+use rcode_files::text::counted;
 use rcode_proto::v1;
 use serde::Serialize;
 use serde_json::{Value, json};
@@ -42,8 +43,7 @@ fn troubles(cluster: &[&Entry]) -> Vec<String> {
         ),
     ];
     let counts = counts.into_iter().filter(|(count, ..)| *count > 0);
-    let counts =
-        counts.map(|(count, noun, what)| format!("{count} {noun}{} {what}", if count == 1 { "" } else { "s" }));
+    let counts = counts.map(|(count, noun, what)| format!("{} {what}", counted(count, noun)));
     counts.chain((connected().next().is_some() && !has_manager(cluster)).then(|| "no manager".to_owned())).collect()
 }
 

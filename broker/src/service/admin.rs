@@ -68,6 +68,11 @@ impl Service {
         self.hub.with_catalog(|catalog| catalog.catch_up(true).and_then(|()| work(catalog))).await
     }
 
+    /// Waits until the mirror has all that any broker has acknowledged.
+    async fn catch_up(&self) -> Result<(), Status> {
+        self.read(|_| Ok(())).await
+    }
+
     fn count_nodes(&self, applets: &mut [v1::AppletInfo]) {
         let (live, mut counts) = (self.hub.live(), HashMap::<_, u32>::new());
         let running = live.census.connected("").filter_map(|entry| entry.seen.status.applet.as_ref());
@@ -161,7 +166,7 @@ impl Admin for Service {
     async fn end_trial(&self, request: Request<v1::EndTrialRequest>) -> Reply<v1::EndTrialResponse> {
         self.serve(("the end of a trial", ADMIN, ""), request, |request, caller| async move {
             named(&request.name)?;
-            self.read(|_| Ok(())).await?;
+            self.catch_up().await?;
             let (act, judged) = (caller.act(&request.why)?, self.open_trial(&request.name)?);
             let verdict = if request.promote { Verdict::Promoted } else { Verdict::Withdrawn };
             let trial = self.hub.with_catalog(move |catalog| catalog.end_trial(&judged, verdict, &act)).await?;
@@ -172,7 +177,7 @@ impl Admin for Service {
 
     async fn list_trials(&self, request: Request<v1::ListTrialsRequest>) -> Reply<v1::ListTrialsResponse> {
         self.serve(("a listing of trials", READ, ""), request, |request, _| async move {
-            self.read(|_| Ok(())).await?;
+            self.catch_up().await?;
             let (state, size) = (self.hub.state.read(), page_size(request.page_size));
             let (page, next_page_token) = state
                 .trials
@@ -266,7 +271,7 @@ impl Admin for Service {
 
     async fn list_tokens(&self, request: Request<v1::ListTokensRequest>) -> Reply<v1::ListTokensResponse> {
         self.serve(("a listing of tokens", READ, ""), request, |request, _| async move {
-            self.read(|_| Ok(())).await?;
+            self.catch_up().await?;
             let state = self.hub.state.read();
             let (page, next_page_token) =
                 state.secrets.page(&request.page_token, page_size(request.page_size), |it| it.is_valid());

@@ -11,7 +11,7 @@ use crate::{
     applet::{AppletId, Refusal},
     deed::Deed,
     site::Site,
-    task::{Incarnation, Observation, Order, OrderId},
+    task::{Incarnation, Observation, Order, OrderId, RunId},
     tom::Time,
 };
 
@@ -257,6 +257,15 @@ impl Ledger {
         let entry = self.tasks.get(&task);
         entry
             .is_some_and(|entry| entry.record.isolated() || entry.host.is_some_and(|host| self.is_flagged(host.into())))
+    }
+
+    /// Whether `run` is the task's present one. Once it is decided that a run ends, how it fares is of no interest.
+    pub(super) fn is_current(&self, task: TaskId, run: RunId) -> bool {
+        self.tasks.get(&task).is_some_and(|entry| {
+            entry.seen.as_ref().is_some_and(|seen| seen.run == run)
+                && !entry.order.goal.ends(run)
+                && entry.steps.iter().all(|step| step.ordered)
+        })
     }
 
     /// An id for what the next change puts in.

@@ -178,6 +178,11 @@ impl Backbone {
     pub(crate) fn handle(&mut self, now: Time, input: Input) {
         self.wake(now);
         let station = &mut self.station;
+        if let (Input::Observed(..) | Input::Done(_) | Input::Roster(_), Role::Assistant(assistant)) =
+            (&input, &mut self.role)
+        {
+            assistant.has_news = true;
+        }
         match (input, &mut self.role) {
             (_, Role::Left) => {}
             (Input::Message(envelope), _) => self.receive(envelope),
@@ -191,24 +196,9 @@ impl Backbone {
                     _ => {}
                 }
             }
-            (Input::Observed(task, observation), role) => {
-                station.observe(task, observation);
-                if let Role::Assistant(assistant) = role {
-                    assistant.has_news = true;
-                }
-            }
-            (Input::Done(chore), role) => {
-                station.chores.insert(chore, true);
-                if let Role::Assistant(assistant) = role {
-                    assistant.has_news = true;
-                }
-            }
-            (Input::Roster(roster), role) => {
-                station.take_roster(roster);
-                if let Role::Assistant(assistant) = role {
-                    assistant.has_news = true;
-                }
-            }
+            (Input::Observed(task, observation), _) => station.observe(task, observation),
+            (Input::Done(chore), _) => drop(station.chores.insert(chore, true)),
+            (Input::Roster(roster), _) => station.take_roster(roster),
             (Input::Reload(terms), role) => {
                 station.reload(terms);
                 if let Role::Manager(manager) = role {

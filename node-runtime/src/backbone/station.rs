@@ -17,6 +17,7 @@ use super::{
     timer::Timer,
 };
 use crate::{
+    applet::Verified,
     layout::Layout,
     standing::Standing,
     task::{Goal, Incarnation, Observation, Order, OrderId, Roster},
@@ -144,6 +145,12 @@ impl Station {
             self.tom.set_deadline(Timer::AliveClear, self.now, timeouts.alive_clear);
         }
         changed
+    }
+
+    /// The applet in force, if this node runs it.
+    pub(super) fn applet(&self) -> Option<&Arc<Verified>> {
+        let in_force = self.ledger.head().applet.as_ref()?;
+        self.holdings.standing().applet.as_ref().filter(|applet| applet.id == in_force.id)
     }
 
     pub(super) fn rank(&self) -> Rank {

@@ -10,7 +10,7 @@ use std::{
     collections::{BTreeMap, BTreeSet},
     io,
     path::Path,
-    sync::{Arc, Condvar, Mutex, MutexGuard, PoisonError},
+    sync::{Arc, Condvar, Mutex},
     time::Duration,
 };
 
@@ -19,8 +19,9 @@ use tokio::sync::{oneshot, watch};
 
 use self::{archive::Archive, file::Log, scribe::Scribe};
 use crate::{
+    clock::Clock,
+    locks::lock,
     problems::Problems,
-    spine::Clock,
     trace::{Key, News, Outcome, Trace},
 };
 
@@ -48,10 +49,6 @@ struct Shared {
     archive: Mutex<Archive>,
     /// Changes with the archive. It holds the count of incidents that this process has dropped.
     changes: watch::Sender<u64>,
-}
-
-fn lock<T>(mutex: &Mutex<T>) -> MutexGuard<'_, T> {
-    mutex.lock().unwrap_or_else(PoisonError::into_inner)
 }
 
 impl Shared {

@@ -9,10 +9,11 @@ use std::{
 use rcode_files::FileError;
 use rcode_proto::v1;
 
-use super::{Shared, Tray, file::Log, lock, words};
+use super::{Shared, Tray, file::Log, words};
 use crate::{
+    clock::Clock,
+    locks::lock,
     problems::{Problems, Topic},
-    spine::Clock,
     trace::{Key, Outcome, Trace},
 };
 

@@ -3,19 +3,21 @@
 //! A link promises nothing: what cannot be sent is dropped, and the backbone or the courier repeats what matters.
 
 mod freight;
+mod greeting;
 mod noise;
 
 use std::{
-    collections::{BTreeMap, BTreeSet, VecDeque},
+    collections::{BTreeMap, VecDeque},
     io,
-    sync::{Arc, Mutex, PoisonError},
+    sync::{Arc, Mutex},
     time::{Duration, Instant},
 };
 
+pub(crate) use greeting::Greeting;
+use greeting::NOT_LISTED;
 use noise::{MAX_MESSAGE_BYTES, Stream};
 use rcode_ariel::NodeId;
 use rcode_files::describe;
-use serde::{Deserialize, Serialize};
 use tokio::{
     net::{TcpListener, TcpStream},
     sync::{Notify, mpsc, watch},
@@ -25,13 +27,11 @@ use tokio::{
 
 use crate::{
     backbone::{Input, message::Envelope},
-    layout::Layout,
+    locks::lock,
     problems::{Problems, Topic},
     toolset::{self, Packet},
 };
 
-/// The version of the messages between nodes.
-const PROTOCOL: u32 = 3;
 const QUEUED: usize = 256;
 /// Connections that may be shaking hands at once. One more ends the oldest.
 const UNPROVEN: usize = 256;
@@ -42,48 +42,6 @@ const STALLED: Duration = Duration::from_secs(2);
 /// The first and the longest wait between dials.
 const REDIAL: (Duration, Duration) = (Duration::from_millis(2), Duration::from_millis(500));
 const LOG_EVERY: Duration = Duration::from_secs(10);
-/// The kind of error that a peer's file lacks this node.
-const NOT_LISTED: io::ErrorKind = io::ErrorKind::Unsupported;
-
-/// The first message each way.
-#[derive(Debug, Clone, Serialize, Deserialize)]
-pub(crate) struct Greeting {
-    protocol: u32,
-    app: String,
-    node: NodeId,
-    /// All the nodes of its cluster file.
-    nodes: BTreeSet<NodeId>,
-    lease: Option<Duration>,
-    /// The connection that it has dialled is for the toolset.
-    #[serde(default)]
-    freight: bool,
-}
-
-impl Greeting {
-    pub(crate) fn new(app: String, node: NodeId, layout: &Layout) -> Self {
-        Self { protocol: PROTOCOL, app, node, nodes: layout.nodes.clone(), lease: layout.lease, freight: false }
-    }
-
-    fn check(&self, theirs: Option<Self>) -> io::Result<Self> {
-        let problem = match theirs {
-            Some(theirs) if theirs.protocol == PROTOCOL && theirs.app != self.app => {
-                format!("it runs app `{}`; give each cluster a secret of its own", theirs.app)
-            }
-            Some(theirs) if theirs.protocol == PROTOCOL && theirs.lease != self.lease => {
-                "its `partition` or `lease` differs; to change them, stop the whole cluster".to_owned()
-            }
-            Some(theirs) if theirs.protocol == PROTOCOL && !theirs.nodes.contains(&self.node) => {
-                return Err(io::Error::new(
-                    NOT_LISTED,
-                    "its cluster file lacks this node; restart it with one that has it",
-                ));
-            }
-            Some(theirs) if theirs.protocol == PROTOCOL => return Ok(theirs),
-            _ => "it speaks another version of the protocol; upgrade the older node".to_owned(),
-        };
-        Err(io::Error::new(io::ErrorKind::InvalidData, problem))
-    }
-}
 
 struct Shared {
     key: [u8; 32],
@@ -217,7 +175,9 @@ impl Shared {
 
     async fn greet(&self, socket: TcpStream, dialled: bool, freight: bool) -> io::Result<(Stream, Greeting)> {
         let mut stream = Stream::open(socket, &self.key, dialled).await?;
-        stream.send(&Greeting { freight, ..self.greeting.clone() }).await?;
+        let mut own = self.greeting.clone();
+        own.freight = freight;
+        stream.send(&own).await?;
         let theirs = self.greeting.check(stream.receive(4096).await?)?;
         Ok((stream, theirs))
     }
@@ -279,7 +239,7 @@ impl Shared {
     }
 
     fn refuse(&self, from: std::net::SocketAddr, why: &str) {
-        let (logged, unlogged) = &mut *self.refused.lock().unwrap_or_else(PoisonError::into_inner);
+        let (logged, unlogged) = &mut *lock(&self.refused);
         if logged.is_some_and(|at| at.elapsed() < LOG_EVERY) {
             *unlogged += 1;
             return;

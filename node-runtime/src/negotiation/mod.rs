@@ -15,11 +15,11 @@ use self::conversation::Conversation;
 use crate::{
     applet::Refusal,
     backbone::Input,
+    clock::Clock,
     history::History,
     problems::{Problems, Topic},
     shelf::Shelf,
     site::Site,
-    spine::Clock,
     tallies::Tallies,
 };
 

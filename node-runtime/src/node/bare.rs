@@ -11,12 +11,12 @@ use tokio::sync::{mpsc, watch};
 use super::{NodeError, Options, charter::Charter};
 use crate::{
     backbone::Input,
+    clock::Clock,
     history::Recorder,
     member::Member,
     negotiation::Negotiator,
     problems::Problems,
     shelf::{Disk, Job},
-    spine::Clock,
     status::Reporter,
     tallies::Tallies,
     task::Incarnation,

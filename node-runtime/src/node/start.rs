@@ -13,7 +13,8 @@ use tokio::{
 
 use super::{Node, NodeError, Options, charter::Charter};
 use crate::{
-    control,
+    clock::Clock,
+    control::server as control,
     history::Recorder,
     journal::Journal,
     links::{Greeting, Links},
@@ -21,7 +22,7 @@ use crate::{
     negotiation::Negotiator,
     problems::Problems,
     shelf::Shelf,
-    spine::{Clock, Spine},
+    spine::Spine,
     status::Reporter,
     supervision::Supervisor,
     task::Incarnation,

@@ -2,12 +2,13 @@
 
 use std::{
     collections::HashMap,
-    sync::{Arc, Mutex, MutexGuard, PoisonError},
+    sync::{Arc, Mutex, MutexGuard},
 };
 
 use rcode_ariel::TaskId;
 
 use super::processes;
+use crate::locks::lock;
 
 /// The task of each keeper, by its pid.
 #[derive(Clone, Default)]
@@ -27,6 +28,6 @@ impl Family {
     }
 
     fn keepers(&self) -> MutexGuard<'_, HashMap<i32, TaskId>> {
-        self.0.lock().unwrap_or_else(PoisonError::into_inner)
+        lock(&self.0)
     }
 }

@@ -2,13 +2,16 @@
 
 use std::{
     collections::HashMap,
-    sync::{Arc, Mutex, MutexGuard, PoisonError},
+    sync::{Arc, Mutex, MutexGuard},
 };
 
 use rcode_sdk::wire::Reply;
 use tokio::sync::{mpsc, oneshot};
 
-use crate::toolset::{Client, Input};
+use crate::{
+    locks::lock,
+    toolset::{Client, Input},
+};
 
 #[derive(Default)]
 struct Clients {
@@ -54,6 +57,6 @@ impl Door {
     }
 
     fn clients(&self) -> MutexGuard<'_, Clients> {
-        self.clients.lock().unwrap_or_else(PoisonError::into_inner)
+        lock(&self.clients)
     }
 }

@@ -8,7 +8,7 @@ use std::{
         linux::net::SocketAddrExt,
         unix::net::{self, SocketAddr},
     },
-    sync::{Arc, Mutex, MutexGuard, PoisonError},
+    sync::{Arc, Mutex, MutexGuard},
     time::Duration,
 };
 
@@ -26,6 +26,7 @@ use tokio::{
 
 use super::{Door, pulse::PulseFile};
 use crate::{
+    locks::lock,
     supervision::{Family, pass},
     task::RunId,
     toolset::{Client, Input, Said},
@@ -140,6 +141,6 @@ impl Switchboard {
     }
 
     fn runs(&self) -> MutexGuard<'_, BTreeMap<TaskId, Run>> {
-        self.runs.lock().unwrap_or_else(PoisonError::into_inner)
+        lock(&self.runs)
     }
 }

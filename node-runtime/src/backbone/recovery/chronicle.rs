@@ -8,7 +8,6 @@ use std::{
 
 use rcode_ariel::{Action, Effect, Snapshot, TaskId};
 
-use super::outcomes;
 use crate::{
     backbone::{
         Output,
@@ -161,7 +160,7 @@ impl Chronicle {
             if causes.more > 0 {
                 trigger += &format!("; and {} more", causes.more);
             }
-            let (detected, applet) = (causes.since.unwrap_or(station.now), outcomes::applet(station).cloned());
+            let (detected, applet) = (causes.since.unwrap_or(station.now), station.applet().cloned());
             let trace = Trace::new((self.began, number), detected, trigger, causes.injected, applet);
             let verdict = (stretch.count == 0).then_some(Outcome::Unhandled);
             stretch.tasks.retain(|_| verdict.is_none());

@@ -129,11 +129,10 @@ impl Recovery {
 
     /// Takes up the tools of the applet in force, if this node has it.
     fn follow_applet(&mut self, station: &mut Station) {
-        let in_force = station.ledger.head().applet.as_ref().map(|in_force| &in_force.id);
         if station.holdings.standing().applet.is_none() {
             (self.kit, self.rint) = (None, None);
         }
-        if let Some(applet) = station.holdings.standing().applet.clone().filter(|applet| in_force == Some(&applet.id))
+        if let Some(applet) = station.applet().cloned()
             && self.kit.as_ref().is_none_or(|kit| !Arc::ptr_eq(&kit.program, &applet.program))
         {
             let kit = Kit::of(&applet.program, &station.layout);

@@ -3,16 +3,13 @@
 
 use std::{
     collections::{BTreeMap, BTreeSet, VecDeque},
-    sync::Arc,
     time::Duration,
 };
 
 use rcode_ariel::{Action, Effect, Entity, Run, State, TaskId, config::Alpha};
 use rcode_proto::Digest;
 
-use super::reports::is_current;
 use crate::{
-    applet::Verified,
     backbone::{
         Output,
         ledger::{Kind, Ledger, Link},
@@ -58,14 +55,8 @@ pub(in crate::backbone) struct Outcomes {
     pub(super) verdicts: Vec<(TaskId, Option<bool>)>,
 }
 
-/// The applet in force, if this node runs it.
-pub(super) fn applet(station: &Station) -> Option<&Arc<Verified>> {
-    let in_force = station.ledger.head().applet.as_ref()?;
-    station.holdings.standing().applet.as_ref().filter(|applet| applet.id == in_force.id)
-}
-
 fn tell(station: &mut Station, counts: Counts) {
-    let applet = applet(station).map(|applet| applet.id.clone());
+    let applet = station.applet().map(|applet| applet.id.clone());
     match station.outputs.last_mut() {
         Some(Output::Count(last, sum)) if *last == applet => *sum += counts,
         _ => station.outputs.push(Output::Count(applet, counts)),
@@ -74,7 +65,7 @@ fn tell(station: &mut Station, counts: Counts) {
 
 /// Counts errors that have brought the task to `score`, each by one.
 pub(super) fn count(station: &mut Station, task: TaskId, errors: u64, score: f64) {
-    let alpha = applet(station).map_or_else(Alpha::default, |applet| applet.program.alpha(task));
+    let alpha = station.applet().map_or_else(Alpha::default, |applet| applet.program.alpha(task));
     let beyond = (score - alpha.threshold).max(0.0).ceil() as u64;
     tell(station, Counts { errors, transient: errors.saturating_sub(beyond), ..Counts::default() });
 }
@@ -103,7 +94,7 @@ fn running(ledger: &Ledger, task: TaskId) -> Option<(TaskId, RunId)> {
         return Some((task, RunId::default()));
     }
     let seen = entry.seen.as_ref().filter(|seen| seen.condition == Condition::Running)?;
-    is_current(ledger, task, seen.run).then_some((task, seen.run))
+    ledger.is_current(task, seen.run).then_some((task, seen.run))
 }
 
 /// Whether a start, a back-off, a stop or its node's reboot is under way.
@@ -145,7 +136,7 @@ impl Open {
 impl Outcomes {
     /// Forgets the recoveries of an applet that is no longer in force.
     pub(super) fn follow(&mut self, station: &Station) {
-        let applet = applet(station).map(|applet| applet.id.digest);
+        let applet = station.applet().map(|applet| applet.id.digest);
         if self.applet != applet {
             let mut verdicts = std::mem::take(&mut self.verdicts);
             verdicts.extend(self.open.keys().map(|task| (*task, None)));

@@ -22,15 +22,6 @@ use crate::{
     task::{Condition, Goal, Observation, OrderId, Remark, RunId},
 };
 
-/// Whether `run` is the task's present one. Once it is decided that a run ends, how it fares is of no interest.
-pub(super) fn is_current(ledger: &Ledger, task: TaskId, run: RunId) -> bool {
-    ledger.tasks().get(&task).is_some_and(|entry| {
-        entry.seen.as_ref().is_some_and(|seen| seen.run == run)
-            && !entry.order.goal.ends(run)
-            && entry.steps.iter().all(|step| step.ordered)
-    })
-}
-
 /// Keeps an error's words for status, and gives them for the log.
 fn describe(station: &mut Station, task: TaskId, code: i64, text: &str) -> String {
     if station.ledger.tasks().contains_key(&task) {
@@ -75,7 +66,7 @@ impl Recovery {
         if past > 0 && !joins {
             outcomes::count(station, task, past, self.database.get(task).map_or(0.0, Record::score));
         }
-        if matches!(condition, Condition::Starting | Condition::Running) && is_current(&station.ledger, task, run) {
+        if matches!(condition, Condition::Starting | Condition::Running) && station.ledger.is_current(task, run) {
             self.database.report_alive(task);
         }
         let mut credited = before.good;
@@ -87,7 +78,7 @@ impl Recovery {
         self.credit(station, task, good.saturating_sub(credited));
         let mut cause = None;
         match failure {
-            _ if !is_current(&station.ledger, task, run) => {}
+            _ if !station.ledger.is_current(task, run) => {}
             Some(failure) => {
                 cause = self.database.report_crash(task, failure.code).then(|| {
                     self.count_errors(station, task, 1);
@@ -125,7 +116,7 @@ impl Recovery {
                 return self.sound_alarms(station, watchdog, suspect, &text, injected);
             }
             Remark::Fed(watchdog) => return self.calm(station, watchdog),
-            _ if !is_current(&station.ledger, task, run) => None,
+            _ if !station.ledger.is_current(task, run) => None,
             Remark::Error(error) => database.report_error(task, error.code).then(|| {
                 self.database.report_past_errors(task, times - 1);
                 self.count_errors(station, task, times);
@@ -163,7 +154,7 @@ impl Recovery {
         let (watched, alarms) = (watchdog.declared.watches, &watchdog.declared.on_error);
         let still = |station: &Station| {
             let runs = |task: &TaskId| station.ledger.tasks()[task].record.state() == State::Running;
-            suspect.filter(|(task, run)| is_current(&station.ledger, *task, *run) && runs(task)).map(|(task, _)| task)
+            suspect.filter(|(task, run)| station.ledger.is_current(*task, *run) && runs(task)).map(|(task, _)| task)
         };
         if watched.is_some() && still(station).is_none() {
             return;

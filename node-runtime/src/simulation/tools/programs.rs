@@ -14,8 +14,8 @@ use rcode_ariel::{NodeId, TaskId};
 use rcode_sdk::wire::{Ask, Reply};
 
 use super::{
+    act::{Act, Step},
     cast::{DAEMON, DISTANT, PEERS, PULSING, REPLICAS, RETRIED, TIMEOUT, VARIANTS, VERSIONS},
-    shell::Act,
 };
 use crate::{
     simulation::world::{Sabotage, World, ms},
@@ -35,15 +35,6 @@ pub(super) enum Vice {
     Dawdle,
     Hang,
     Crash,
-}
-
-pub(in crate::simulation) enum Step {
-    Beat,
-    Receive,
-    /// Ask for a request through the SDK.
-    Serve,
-    /// Be done with the first request.
-    Answer,
 }
 
 pub(super) struct Process {

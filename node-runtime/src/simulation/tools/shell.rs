@@ -14,32 +14,23 @@ use rcode_ariel::{NodeId, TaskId};
 use rcode_sdk::wire::{Ask, Reply};
 
 use super::{
+    act::Act,
     cast::RETRIED,
     folder::Folder,
-    programs::{Process, Step, Vice, truth},
+    programs::{Process, Vice, truth},
 };
 use crate::{
     layout::Layout,
     simulation::world::{Happening, Sabotage, World, ms},
     task::{Incarnation, Observation, Remark, RunId},
     tom::Time,
-    toolset::{Cell, CellId, Checkpoint, Client, Ending, Errand, Exit, Input, Output, Packet, Purpose, Said, Ticket},
+    toolset::{Cell, CellId, Checkpoint, Client, Ending, Errand, Exit, Input, Output, Packet, Said},
 };
 
 /// The client of `rcode inject`. Its replies go to the log.
 pub(in crate::simulation) const INJECTOR: Client = Client(u64::MAX);
 /// How long a hook takes.
 pub(super) const HOOK: Duration = Duration::from_millis(200);
-
-pub(in crate::simulation) enum Act {
-    Hear(Input),
-    /// A process goes on, if its run is not over.
-    Step(TaskId, RunId, Step),
-    Errand(Purpose, Errand),
-    /// The script ends the node.
-    Close,
-    Cell((NodeId, Ticket), CellId, Option<Cell>),
-}
 
 /// What a client has asked, and what came of it.
 #[derive(Debug)]

@@ -1,138 +1,28 @@
-//! One node's side of a swap: getting the applets that the ledger names, voting on them, and putting them in force.
+//! One node's side of a swap: asking for an applet, voting on it, and putting it in force.
 
-use std::{collections::VecDeque, sync::Arc, time::Duration};
+use std::{sync::Arc, time::Duration};
 
 use rcode_ariel::NodeId;
-use rcode_proto::{Digest, MAX_APPLET_BYTES};
+use rcode_proto::Digest;
 
-use super::{
-    Output,
-    ledger::{Bid, InForce, Proposal},
-    message::{AppletReport, Body, Chunk},
-    station::Station,
-    timer::Timer,
-};
+use super::{FETCH_RETRY, KEPT, Request};
 use crate::{
-    applet::{AppletId, Refusal, Terms, Verified},
+    applet::{Refusal, Terms, Verified},
+    backbone::{
+        Output,
+        ledger::{Bid, InForce},
+        station::Station,
+        timer::Timer,
+    },
     site::Site,
-    standing::Standing,
 };
 
-/// Applets kept ready besides the one in force, and refusals remembered.
-const KEPT: usize = 4;
-/// Small enough that signs of life never wait long behind one.
-const CHUNK_BYTES: usize = 24 << 10;
-const FETCH_RETRY: Duration = Duration::from_millis(200);
 const INSIST_RETRY: Duration = Duration::from_millis(500);
 const REQUEST_TIMEOUT: Duration = Duration::from_secs(10);
 
-pub(super) struct Holdings {
-    terms: Arc<Terms>,
-    standing: Standing,
-    /// Verified and stored, newest last.
-    staged: VecDeque<Arc<Verified>>,
-    refused: VecDeque<(Digest, Refusal)>,
-    request: Option<Request>,
-    requests: u64,
-    /// The applet in force in place of which it has already asked for its own.
-    insisted: Option<(Digest, u64)>,
-    /// The applet in force whose refusal it has logged.
-    complained: Option<Digest>,
-    /// The number of the last proposal that it has seen.
-    considered: Option<u64>,
-    vote: Option<(u64, Result<(), Refusal>)>,
-    download: Option<Download>,
-}
-
-struct Request {
-    number: u64,
-    applet: Arc<Verified>,
-    bid: Bid,
-}
-
-struct Download {
-    digest: Digest,
-    bytes: Vec<u8>,
-    /// Counts the peers that were asked.
-    tries: usize,
-    examining: bool,
-}
-
-impl Holdings {
-    pub(super) fn new(terms: Arc<Terms>, standing: Standing) -> Self {
-        let (staged, refused) = Default::default();
-        Self {
-            terms,
-            standing,
-            considered: None,
-            staged,
-            refused,
-            request: None,
-            requests: 0,
-            insisted: None,
-            complained: None,
-            vote: None,
-            download: None,
-        }
-    }
-
-    pub(super) fn standing(&self) -> &Standing {
-        &self.standing
-    }
-
-    pub(super) fn report(&self) -> AppletReport {
-        AppletReport {
-            holds: self.standing.id().cloned(),
-            generation: self.standing.generation,
-            request: self.request.as_ref().map(|request| (request.number, request.bid.clone())),
-            vote: self.vote.clone(),
-        }
-    }
-
-    pub(super) fn find(&self, digest: &Digest) -> Option<&Arc<Verified>> {
-        let requested = self.request.as_ref().map(|request| &request.applet);
-        self.standing.applet.iter().chain(&self.staged).chain(requested).find(|applet| applet.id.digest == *digest)
-    }
-
-    fn admits(&self, id: &AppletId, site: &Site) -> Result<(), Refusal> {
-        self.standing.floors.admits(site, id, &self.terms.trust)
-    }
-
-    /// An applet of `site`, or why this node refuses it; nothing if it has yet to see it.
-    fn verdict(&self, id: &AppletId, site: &Site) -> Option<Result<Arc<Verified>, Refusal>> {
-        // Before the floor is trusted to refuse it, its name and version need no proof: a lie would only refuse more.
-        if let Err(refusal) = self.admits(id, site) {
-            return Some(Err(refusal));
-        }
-        let refusal =
-            || self.refused.iter().find(|(digest, _)| *digest == id.digest).map(|(_, refusal)| Err(refusal.clone()));
-        self.find(&id.digest).filter(|applet| applet.id == *id).cloned().map(Ok).or_else(refusal)
-    }
-
-    /// While the nodes' files name different sites, no broker has its way. Otherwise two would take turns.
-    fn vote_on(&self, proposal: &Proposal, in_force: Option<&InForce>) -> Option<Result<(), Refusal>> {
-        let (Proposal { bid, by, .. }, here) = (proposal, self.standing.floors.site());
-        let catches_up = !bid.assigned && in_force.is_none_or(|in_force| in_force.site.is(&bid.site));
-        if !catches_up && !here.is(&bid.site) {
-            return Some(Err(Refusal::passing(format_args!(
-                "its cluster file names {here}, and that of node {} names {}; reload every node with the same file",
-                by.0, bid.site
-            ))));
-        }
-        self.verdict(&bid.id, &bid.site).map(|verdict| verdict.map(drop))
-    }
-
-    fn stage(&mut self, applet: Arc<Verified>) {
-        self.refused.retain(|(digest, _)| *digest != applet.id.digest);
-        self.staged.retain(|staged| staged.id != applet.id);
-        self.staged.drain(..self.staged.len().saturating_sub(KEPT - 1));
-        self.staged.push_back(applet);
-    }
-}
-
 impl Station {
     /// The broker of `site` has assigned `applet`, which is verified and stored.
-    pub(super) fn assigned(&mut self, applet: Arc<Verified>, site: &Site) {
+    pub(in crate::backbone) fn assigned(&mut self, applet: Arc<Verified>, site: &Site) {
         if self.holdings.request.take().is_some_and(|request| !request.bid.assigned) {
             self.holdings.insisted = None;
         }
@@ -155,7 +45,7 @@ impl Station {
     }
 
     /// Takes up a new cluster file. No applet that falls short of it stays in force, ready, or on offer to peers.
-    pub(super) fn reload(&mut self, terms: Arc<Terms>) {
+    pub(in crate::backbone) fn reload(&mut self, terms: Arc<Terms>) {
         let holdings = &mut self.holdings;
         holdings.standing.submit_to(&terms);
         holdings.staged = holdings.staged.drain(..).filter_map(|applet| applet.recheck(&terms).ok()).collect();
@@ -209,7 +99,7 @@ impl Station {
     }
 
     /// The file that a peer sent has been checked.
-    pub(super) fn examined(&mut self, digest: Digest, outcome: Result<Arc<Verified>, Refusal>) {
+    pub(in crate::backbone) fn examined(&mut self, digest: Digest, outcome: Result<Arc<Verified>, Refusal>) {
         let awaited = self.holdings.download.take_if(|download| download.digest == digest && download.examining);
         let other = || Refusal::passing("a peer sent another applet in its place");
         let outcome = outcome.and_then(|applet| applet.recheck(&self.holdings.terms));
@@ -228,7 +118,7 @@ impl Station {
         }
     }
 
-    pub(super) fn holdings_timer(&mut self, timer: Timer) {
+    pub(in crate::backbone) fn holdings_timer(&mut self, timer: Timer) {
         match timer {
             Timer::Forgive => self.holdings.refused.retain(|(_, refusal)| !refusal.passing),
             Timer::Insist => self.holdings.insisted = None,
@@ -241,7 +131,7 @@ impl Station {
     }
 
     /// Does this node's part for the applet in force and the proposal that the ledger shows.
-    pub(super) fn follow_applets(&mut self) {
+    pub(in crate::backbone) fn follow_applets(&mut self) {
         let (in_force, proposal) = (self.ledger.head().applet.clone(), self.ledger.head().proposal.clone());
         let entry = self.ledger.nodes().get(&self.me).filter(|entry| entry.incarnation == Some(self.incarnation));
         let decided =
@@ -314,50 +204,5 @@ impl Station {
             Some(Err(_)) => {}
         }
         None
-    }
-
-    fn fetch(&mut self, wanted: Option<(Digest, Option<NodeId>)>) {
-        self.holdings.download.take_if(|download| wanted.is_none_or(|(digest, _)| digest != download.digest));
-        let Some((digest, first)) = wanted else { return self.tom.delete(Timer::Fetch) };
-        let fresh = self.holdings.download.is_none();
-        let download =
-            self.holdings.download.get_or_insert(Download { digest, bytes: Vec::new(), tries: 0, examining: false });
-        if download.examining || (!fresh && self.tom.is_pending(Timer::Fetch)) {
-            return;
-        }
-        let up = self.ledger.nodes().keys().copied().filter(|node| self.ledger.is_up(*node));
-        let sources: Vec<_> = first.into_iter().chain(up).filter(|node| *node != self.me).collect();
-        let source = sources.get(download.tries % sources.len().max(1)).copied();
-        download.tries += 1;
-        // Peers' files for one applet may differ in their signatures, so parts from two cannot be joined.
-        download.bytes.clear();
-        self.once(Timer::Fetch, FETCH_RETRY.max(self.timeouts.beat()));
-        source.into_iter().for_each(|source| self.send(source, Body::Want { digest, offset: 0 }));
-    }
-
-    pub(super) fn serve_chunk(&mut self, to: NodeId, digest: Digest, offset: usize) {
-        let Some(file) = self.holdings.find(&digest).map(|applet| applet.signed.file()) else { return };
-        let bytes = file.iter().skip(offset).take(CHUNK_BYTES).copied().collect();
-        self.send(to, Body::Chunk(Box::new(Chunk { digest, offset, total: file.len(), bytes })));
-    }
-
-    pub(super) fn take_chunk(&mut self, from: NodeId, chunk: Chunk) {
-        let expected = |download: &&mut Download| {
-            (download.digest, download.bytes.len()) == (chunk.digest, chunk.offset) && !download.examining
-        };
-        let Some(download) =
-            self.holdings.download.as_mut().filter(expected).filter(|_| chunk.total <= MAX_APPLET_BYTES)
-        else {
-            return;
-        };
-        download.bytes.extend(chunk.bytes);
-        download.examining = download.bytes.len() >= chunk.total;
-        if download.examining {
-            self.outputs.push(Output::Examine(chunk.digest, std::mem::take(&mut download.bytes).into()));
-        } else {
-            let offset = download.bytes.len();
-            self.tom.renew(Timer::Fetch, self.now);
-            self.send(from, Body::Want { digest: chunk.digest, offset });
-        }
     }
 }
