@@ -57,7 +57,7 @@ fn nothing_is_injected_until_the_files_of_both_nodes_allow_it() {
     site.inject(1, "drop N9").fails(1, "the cluster file has no node 9");
     site.inject(1, "hang T2").fails(1, "T2 is not running");
     site.inject(1, "falsify T1").fails(1, "no member of a redundant task");
-    site.inject(1, "crash N1").fails(2, "write a task as in T1");
+    site.inject(1, "crash N1").fails(2, "write a task as in T2");
     site.inject(7, "crash T1").fails(1, "no node is running");
     assert_eq!(site.inject(1, "crash T1").ok(), format!("T1, pid {pid}, is killed\n"));
     assert_eq!(site.await_incident(1, "recovered")["injected"], true);
