@@ -136,7 +136,7 @@ impl Hub {
         };
         if targets.is_some() || self.live().revision != catalog.revision() {
             self.drive(|live, now| {
-                targets.into_iter().for_each(|targets| live.fleet.set_targets(targets, now.instant));
+                targets.into_iter().for_each(|targets| live.set_targets(targets, &self.name, now.instant));
                 live.revision = catalog.revision();
             });
         }

@@ -9,11 +9,15 @@ use std::{
 use rcode_proto::v1::broker_message::Message;
 
 use crate::{
+    catalog::targets::Targets,
     census::{Census, Sighting},
     fleet::{Fleet, Output, SessionId},
     notes::Notes,
     outbox::Outbox,
 };
+
+/// Nodes whose assignments go out together. What is known of so few stays in the processor's cache meanwhile.
+const BATCH: usize = 32;
 
 /// What a problem is about. Each is logged once, and shows in status for as long as it lasts.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
@@ -63,6 +67,14 @@ pub(crate) struct Live {
 impl Live {
     pub(crate) fn next_tick(&self) -> Option<Instant> {
         self.fleet.next_tick().into_iter().chain(self.census.next_tick()).min()
+    }
+
+    /// The first nodes' assignments are on their way while the others' are still being chosen.
+    pub(crate) fn set_targets(&mut self, targets: Targets, broker: &Arc<str>, now: Instant) {
+        for batch in self.fleet.set_targets(targets).chunks(BATCH) {
+            self.fleet.choose_again(batch, now);
+            self.carry_out(broker, now);
+        }
     }
 
     /// Does what the fleet of this `broker` asks.

@@ -115,17 +115,19 @@ impl Fleet {
         self.outputs.push(Output::Ended(id, for_good.then(|| Sighting { is_last: true, ..session.sighting() }.into())));
     }
 
-    /// The nodes of an environment whose target is the same as before are left alone.
-    pub(crate) fn set_targets(&mut self, targets: Targets, now: Instant) {
+    /// Returns the streams that now need [`Self::choose_again`]: those of each environment whose target has changed.
+    #[must_use]
+    pub(crate) fn set_targets(&mut self, targets: Targets) -> Vec<SessionId> {
         let old = std::mem::replace(&mut self.targets, targets);
         let environments = old.keys().chain(self.targets.keys());
         let changed: BTreeSet<_> = environments.filter(|name| old.get(*name) != self.targets.get(*name)).collect();
         let is_concerned = |cohort: &Cohort| changed.contains(&cohort.environment);
         self.cohorts.iter_mut().filter(|(cohort, _)| is_concerned(cohort)).for_each(|(_, usual)| *usual = None);
-        let concerned = self.sessions.iter().filter(|(_, session)| is_concerned(&session.cohort));
-        for id in Vec::from_iter(concerned.map(|(id, _)| *id)) {
-            self.step(id, true, now);
-        }
+        self.sessions.iter().filter(|(_, session)| is_concerned(&session.cohort)).map(|(id, _)| *id).collect()
+    }
+
+    pub(crate) fn choose_again(&mut self, ids: &[SessionId], now: Instant) {
+        ids.iter().for_each(|id| self.step(*id, true, now));
     }
 
     pub(crate) fn sighting(&self, id: SessionId) -> Option<Sighting> {

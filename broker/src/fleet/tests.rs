@@ -31,6 +31,11 @@ fn targets(list: Vec<Candidate>) -> Targets {
     [("plant".to_owned(), target)].into()
 }
 
+fn aim(fleet: &mut Fleet, targets: Targets, now: Instant) {
+    let concerned = fleet.set_targets(targets);
+    fleet.choose_again(&concerned, now);
+}
+
 fn offer(incarnation: u64, applet: Option<v1::AppletRef>) -> v1::Offer {
     let status = v1::NodeStatus {
         app: "app".into(),
@@ -65,7 +70,7 @@ fn nack(number: u64, passing: bool) -> Message {
 #[test]
 fn the_list_is_tried_in_order_and_each_reason_is_kept() {
     let (mut fleet, now) = (Fleet::default(), Instant::now());
-    fleet.set_targets(targets(vec![candidate("misfit", 9), candidate("first", 1), candidate("second", 1)]), now);
+    aim(&mut fleet, targets(vec![candidate("misfit", 9), candidate("first", 1), candidate("second", 1)]), now);
     let id = fleet.connect(offer(1, None), Moment::now()).unwrap();
     assert_eq!(sent(&mut fleet)[0].applet.as_ref().unwrap().name, "first");
     fleet.receive(id, nack(1, false), now);
@@ -81,7 +86,7 @@ fn the_list_is_tried_in_order_and_each_reason_is_kept() {
 #[test]
 fn a_passing_failure_is_retried_ever_more_slowly() {
     let (mut fleet, mut now) = (Fleet::default(), Instant::now());
-    fleet.set_targets(targets(vec![candidate("only", 1)]), now);
+    aim(&mut fleet, targets(vec![candidate("only", 1)]), now);
     let id = fleet.connect(offer(1, None), Moment::now()).unwrap();
     let mut waits = Vec::new();
     for _ in 0..7 {
@@ -112,7 +117,7 @@ fn an_applet_that_the_node_holds_goes_without_its_file_until_it_asks() {
     let (mut fleet, now, only) = (Fleet::default(), Moment::now(), candidate("only", 1));
     let holdings =
         Some(v1::Holdings { held: vec![only.applet.as_ref().unwrap().applet.reference()], floors: Vec::new() });
-    fleet.set_targets(targets(vec![only]), now.instant);
+    aim(&mut fleet, targets(vec![only]), now.instant);
     let id = fleet.connect(v1::Offer { holdings, ..offer(1, None) }, now).unwrap();
     assert!(sent(&mut fleet)[0].file.is_empty());
     fleet.receive(
@@ -128,7 +133,7 @@ fn an_applet_that_the_node_holds_goes_without_its_file_until_it_asks() {
 fn an_applet_that_runs_but_has_raised_no_floor_is_assigned_once() {
     let (mut fleet, now, only) = (Fleet::default(), Moment::now(), candidate("only", 1));
     let applet = only.applet.as_ref().unwrap().applet.reference();
-    fleet.set_targets(targets(vec![only]), now.instant);
+    aim(&mut fleet, targets(vec![only]), now.instant);
     for (floors, assignments) in [(vec![applet.clone()], 0), (Vec::new(), 1)] {
         let holdings = Some(v1::Holdings { held: vec![applet.clone()], floors });
         let id = fleet.connect(v1::Offer { holdings, ..offer(1, Some(applet.clone())) }, now).unwrap();
@@ -143,7 +148,7 @@ fn a_node_keeps_a_version_that_the_library_has_lost_unless_the_policy_names_anot
     for version in [3, 1] {
         let own = v1::AppletRef { name: "first".into(), version, digest: vec![7; 32].into() };
         let holdings = Some(v1::Holdings { held: vec![own.clone()], floors: vec![own.clone()] });
-        fleet.set_targets(targets(vec![candidate("first", 1), candidate("second", 1)]), now.instant);
+        aim(&mut fleet, targets(vec![candidate("first", 1), candidate("second", 1)]), now.instant);
         fleet.take_outputs();
         let id = fleet.connect(v1::Offer { holdings, ..offer(1, Some(own.clone())) }, now).unwrap();
         let seen = fleet.sighting(id).unwrap();
@@ -151,7 +156,7 @@ fn a_node_keeps_a_version_that_the_library_has_lost_unless_the_policy_names_anot
             sent(&mut fleet).is_empty() && seen.is_settled && seen.pick.remark.starts_with(&format!("it keeps {own}"))
         );
         let exact = Candidate { entry: Choice { name: "first".into(), version: Some(1) }, ..candidate("first", 1) };
-        fleet.set_targets(targets(vec![exact]), now.instant);
+        aim(&mut fleet, targets(vec![exact]), now.instant);
         assert!(Applet::is_one(&sent(&mut fleet)[0].file));
     }
 }
@@ -164,12 +169,12 @@ fn a_switch_concerns_only_the_nodes_of_its_environment() {
         all.extend(targets(vec![candidate(name, 1)]).into_values().map(|target| ("yard".to_owned(), target)));
         all
     };
-    fleet.set_targets(with_yard("first"), now.instant);
+    aim(&mut fleet, with_yard("first"), now.instant);
     let mut elsewhere = offer(2, None);
     elsewhere.status.as_mut().unwrap().environment = "yard".into();
     let [_, yard] = [offer(1, None), elsewhere].map(|offer| fleet.connect(offer, now).unwrap());
     fleet.take_outputs();
-    fleet.set_targets(with_yard("second"), now.instant);
+    aim(&mut fleet, with_yard("second"), now.instant);
     let outputs = fleet.take_outputs();
     assert!(matches!(outputs[..], [Output::Note(_), Output::Assign(a, _), Output::Changed(b)] if [a, b] == [yard; 2]));
 }
@@ -177,7 +182,7 @@ fn a_switch_concerns_only_the_nodes_of_its_environment() {
 #[test]
 fn nodes_share_a_choice_only_as_far_as_they_are_alike() {
     let (mut fleet, now) = (Fleet::default(), Moment::now());
-    fleet.set_targets(targets(vec![candidate("large", 9), candidate("first", 1), candidate("second", 1)]), now.instant);
+    aim(&mut fleet, targets(vec![candidate("large", 9), candidate("first", 1), candidate("second", 1)]), now.instant);
     let large = v1::Offer { tasks: vec![v1::Placement { task: 9, node: 0 }], ..offer(3, None) };
     let mut ids = Vec::from([offer(1, None), offer(2, None), large].map(|offer| fleet.connect(offer, now).unwrap()));
     fleet.receive(ids[0], nack(1, false), now.instant);
@@ -208,7 +213,7 @@ fn a_node_ends_on_the_first_applet_that_it_accepts() {
                 0 if stormy => {
                     list = random.choose_multiple(pool.iter().cloned(), 2);
                     random.shuffle(&mut list);
-                    fleet.set_targets(targets(list.clone()), now);
+                    aim(&mut fleet, targets(list.clone()), now);
                 }
                 1 if stormy => {
                     fleet.take_outputs();
