@@ -15,9 +15,6 @@ fn commands(command: &Command, path: Vec<String>) -> Vec<(Vec<String>, Command)>
 fn calls(line: &str) -> Vec<Vec<String>> {
     let stubs = r#"rcode() { printf '%s\t' rcode "$@" >&3; echo >&3; }; work() { [ -z "$worked" ] && worked=1; }"#;
     let home = tempfile::tempdir().unwrap();
-    for folder in [".local/share/bash-completion/completions", ".zfunc", ".config/fish/completions"] {
-        std::fs::create_dir_all(home.path().join(folder)).unwrap();
-    }
     let mut shell = std::process::Command::new("/bin/sh");
     shell.args(["-ec", &format!("{stubs}; exec 3>&1; {line}")]).current_dir(&home);
     let output = shell.env("HOME", home.path()).env("PATH", home.path()).output().unwrap();

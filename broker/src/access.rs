@@ -128,7 +128,8 @@ impl Gate {
         let known = state.secrets.get(&secret).and_then(|known| Some((known, Role::parse(&known.token.role)?)));
         let (known, role) = known.ok_or_else(|| {
             Status::unauthenticated(
-                "the broker does not know that token; its data folder has one for each role, such as read.token",
+                "the broker does not know that token; take the one for your role from its data folder, \
+                 or if it replaces another broker, import that one's backup",
             )
         })?;
         let name = &known.token.name;

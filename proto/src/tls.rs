@@ -126,7 +126,7 @@ fn identity(cert: &Path, key: &Path) -> Result<CertifiedKey, String> {
 
 /// What to do about a failed handshake, going by the words in which rustls and tonic pass it on.
 pub(crate) fn advice(cause: &str) -> Option<&'static str> {
-    const KNOWN: [(&str, &str); 7] = [
+    const KNOWN: [(&str, &str); 9] = [
         (
             "UnknownIssuer",
             "its certificate is from an authority that is not trusted; name that with --tls-ca, or tls.ca",
@@ -137,6 +137,8 @@ pub(crate) fn advice(cause: &str) -> Option<&'static str> {
         ("UnknownCA", "it does not trust this client certificate; use one that its --client-ca signed"),
         ("InvalidContentType", "it does not speak TLS; write its URL with http://"),
         ("no native certs", "this machine trusts no authority; name the broker's with --tls-ca, or tls.ca"),
+        ("without sending TLS close_notify", "it hung up"),
+        ("deadline has elapsed", "it does not answer"),
     ];
     KNOWN.iter().find(|(sign, _)| cause.contains(sign)).map(|(_, advice)| *advice)
 }

@@ -111,8 +111,10 @@ impl Rollback {
             // From where its content first came, so that a second rollback goes further back, and not to and fro.
             let past = past(&mut broker, &earlier).await?;
             let first = past.iter().rposition(|it| is_alike(it, &earlier)).map_or(0, |index| index + 1);
-            earlier =
-                past.get(first).cloned().with_context(|| nothing_before(past[..first].last().unwrap_or(&earlier)))?;
+            earlier = past.get(first).cloned().with_context(|| match past[..first].last() {
+                Some(it) => format!("{} is {} again, and {}", earlier.reference(), it.reference(), nothing_before(it)),
+                None => nothing_before(&earlier),
+            })?;
         }
         signer.vet(&earlier, &self.trust)?;
         let origin = earlier.reference();

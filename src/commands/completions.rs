@@ -4,9 +4,9 @@ use crate::{Cli, terminal::write_out};
 
 #[derive(clap::Args)]
 #[command(after_help = "Examples:\n  \
-    rcode completions bash > ~/.local/share/bash-completion/completions/rcode\n  \
-    rcode completions zsh > ~/.zfunc/_rcode    # a folder in your fpath\n  \
-    rcode completions fish > ~/.config/fish/completions/rcode.fish")]
+    rcode completions bash > ~/.rcode.bash    # and source that in ~/.bashrc\n  \
+    rcode completions zsh > _rcode            # in a folder of your fpath\n  \
+    rcode completions fish > rcode.fish       # in ~/.config/fish/completions")]
 pub(crate) struct Args {
     /// The shell that is to read them
     shell: clap_complete::Shell,

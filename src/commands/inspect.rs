@@ -70,7 +70,11 @@ impl Args {
             ),
             (
                 "one run",
-                format!("at most {} steps and {} actions, among the tasks that it names", bound.steps, bound.actions),
+                format!(
+                    "at most {} and {}, among the tasks that it names",
+                    counted(bound.steps as usize, "step"),
+                    counted(bound.actions as usize, "action")
+                ),
             ),
         ];
         let required = program.requirements().into_iter().filter(|(_, all)| !all.is_empty());

@@ -102,7 +102,7 @@ impl Issue {
             .output
             .map(|path| durable::replace(&path, format!("{secret}\n").as_bytes(), durable::PRIVATE).map(|()| path))
         {
-            Some(Ok(path)) => say(&format!("{outcome}; the new one is in {}", path.display())),
+            Some(Ok(path)) => say(&format!("{outcome}; the new secret is in {}", path.display())),
             unwritten => {
                 remark(&outcome);
                 say(&secret)?;

@@ -140,7 +140,7 @@ impl Start {
             let (current, _) =
                 current.context("a trial needs a published version to compare with; name it with --name")?;
             signer.vet(&current, &self.trust)?;
-            remark(&format!("should it be withdrawn, all get {} again", current.reference()));
+            remark(&format!("if this trial is withdrawn, all get {} again", current.reference()));
             let outcome = version.checked_add(1).context("this name has no version left")?;
             let applets = [
                 signer.sign(&content, version)?,

@@ -230,7 +230,13 @@ impl Backup {
             let Ok(policy) = policy else { return false };
             let there = state.environments.get(&policy.environment).or(state.policies.get(file).map(|it| &it.policy));
             let other = there.filter(|there| ***there != policy);
-            kept.extend(other.map(|other| format!("{} keeps the policy that it has here", other.environment)));
+            kept.extend(other.map(|other| {
+                format!(
+                    "{} keeps the policy that it has here, which differs from the backup's; \
+                     for that one, remove this one's file and import again",
+                    other.environment
+                )
+            }));
             there.is_none()
         });
         self.readings.retain(|key, _| state.readings.get(key).is_none());

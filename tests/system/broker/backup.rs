@@ -107,3 +107,23 @@ fn a_damaged_backup_changes_nothing_and_a_whole_one_replaces_nothing() {
     assert!(site.rcode("import a.backup").ok().contains("restart@1 is another applet here, and stays"));
     assert_eq!(site.rcode("applet show restart --source").ok(), site.read("applets/failover.ariel"));
 }
+
+#[test]
+fn an_import_says_where_a_policy_differs_and_brings_it_once_the_file_is_gone() {
+    let mut site = Site::new();
+    let first = site.read("policies/plant.toml");
+    site.edit("policies/plant.toml", "default = \"calm\"", "default = \"storm\"");
+    site.start_broker();
+    site.rcode("export a.backup").ok();
+    lose_the_disk(&mut site);
+    let await_profile = |profile: serde_json::Value| {
+        site.await_status(None, "the policy is in force", |status| status["environments"][0]["profile"] == profile)
+    };
+    site.write("policies/plant.toml", first);
+    await_profile("calm".into());
+    assert!(site.rcode("import a.backup").ok().contains("plant keeps the policy that it has here, which differs"));
+    std::fs::remove_file(site.path("policies/plant.toml")).unwrap();
+    await_profile(serde_json::Value::Null);
+    assert!(site.rcode("import a.backup").ok().starts_with("imported 1 policy"));
+    await_profile("storm".into());
+}

@@ -83,7 +83,7 @@ fn a_rollback_signs_the_last_different_version_again_if_its_own_key_vouches_for_
     site.await_applet("restart", 4);
     assert_eq!(site.rcode("applet show restart --source").ok(), first);
     assert!(site.rcode("applet show restart").ok().contains("a rollback to restart@1: slow"));
-    site.rcode("applet rollback restart --key release.key").fails(1, "no trusted version before restart@1");
+    site.rcode("applet rollback restart --key release.key").fails(1, "restart@4 is restart@1 again, and no");
     assert!(site.rcode("applet diff restart.ariel").ok().starts_with("--- restart@4\n+++ restart.ariel\n"));
     site.rcode("applet rollback restart@2 --key second.key --trust release.pub -o back.applet").ok();
     let listed = site.json("applet list restart");

@@ -50,6 +50,9 @@ fn nodes_and_commands_speak_tls_and_show_certificates_where_they_are_asked_for()
         run(&format!("status {options}")).fails(1, message);
     }
     site.rcode("status").fails(1, "https://");
+    site.broker = None;
+    site.await_log("node0", "no broker");
+    assert!(!site.read("node0.log").contains("close_notify"), "the TLS library's words are not for users");
 }
 
 #[test]
