@@ -1,6 +1,6 @@
 //! One stream to a broker: the node offers, reports, and answers each assignment.
 
-use std::{convert::Infallible, time::Duration};
+use std::{convert::Infallible, pin::Pin, time::Duration};
 
 use rcode_files::secret;
 use rcode_proto::{
@@ -13,6 +13,7 @@ use tokio::{
     time::{Instant, sleep_until, timeout},
 };
 use tokio_stream::wrappers::ReceiverStream;
+use tonic::{Response, Status, Streaming};
 
 use super::{Approach, Negotiator};
 use crate::{
@@ -32,13 +33,37 @@ const FAREWELL: Duration = Duration::from_millis(500);
 
 pub(super) struct Conversation {
     outbox: mpsc::Sender<v1::NodeMessage>,
-    incoming: tonic::Streaming<v1::BrokerMessage>,
+    incoming: Incoming,
     /// The last assignment, if the shelf is still busy with an earlier one. So it never has more than one of them.
     queued: Option<v1::Assignment>,
     examining: Option<Examining>,
     pending: Option<Pending>,
     reports_due: Option<Instant>,
     history: Forwarding,
+}
+
+type Messages = Streaming<v1::BrokerMessage>;
+
+/// What the broker says. It may know of the node before it has answered the call.
+enum Incoming {
+    Called(Pin<Box<dyn Future<Output = Result<Response<Messages>, Status>> + Send>>),
+    Answered(Box<Messages>),
+}
+
+impl Incoming {
+    /// Waiting may be cancelled and taken up again, but not after an error.
+    async fn answered(&mut self) -> Result<&mut Messages, Status> {
+        loop {
+            match self {
+                Self::Called(call) => *self = Self::Answered(call.await?.into_inner().into()),
+                Self::Answered(messages) => return Ok(messages),
+            }
+        }
+    }
+
+    async fn message(&mut self) -> Result<Option<v1::BrokerMessage>, Status> {
+        self.answered().await?.message().await
+    }
 }
 
 /// Where the stream is with the node's incidents.
@@ -64,7 +89,13 @@ struct Pending {
 }
 
 impl Conversation {
-    pub(super) async fn open(node: &mut Negotiator, approach: &Approach, url: &BrokerUrl) -> Result<Self, String> {
+    /// It is in `slot` from before the offer goes, so that a node that moves meanwhile can still take its leave.
+    pub(super) async fn open<'a>(
+        slot: &'a mut Option<Self>,
+        node: &mut Negotiator,
+        approach: &Approach,
+        url: &BrokerUrl,
+    ) -> Result<&'a mut Self, String> {
         // Read each time, so that a new token needs no reload.
         let token = secret::read_token(&approach.token_file).map_err(|error| error.to_string())?;
         let (outbox, outgoing) = mpsc::channel(4);
@@ -78,20 +109,23 @@ impl Conversation {
             };
             send(&outbox, Message::Offer(offer)).await?;
             let mut client = NegotiationClient::new(connection).max_decoding_message_size(MAX_MESSAGE_BYTES);
-            client.negotiate(ReceiverStream::new(outgoing)).await.map_err(|status| url.explain_first(&status))
+            let call = async move { client.negotiate(ReceiverStream::new(outgoing)).await };
+            let conversation = slot.insert(Self {
+                outbox,
+                incoming: Incoming::Called(Box::pin(call)),
+                queued: None,
+                examining: None,
+                pending: None,
+                reports_due: None,
+                history: Forwarding::Due(Instant::now()),
+            });
+            conversation.incoming.answered().await.map_err(|status| url.explain_first(&status))?;
+            Ok::<_, String>(conversation)
         };
-        let incoming = timeout(KEEPALIVE_TIMEOUT * 2, open).await.map_err(|_| "it does not answer")??.into_inner();
+        let conversation = timeout(KEEPALIVE_TIMEOUT * 2, open).await.map_err(|_| "it does not answer")??;
         tracing::info!("connected to the broker at {url}");
         node.problems.set(Topic::Broker, None);
-        Ok(Self {
-            outbox,
-            incoming,
-            queued: None,
-            examining: None,
-            pending: None,
-            reports_due: None,
-            history: Forwarding::Due(Instant::now()),
-        })
+        Ok(conversation)
     }
 
     /// Goes on until the stream ends, and says why it did.

@@ -95,11 +95,10 @@ impl Negotiator {
         while !approach.brokers.is_empty() {
             let mut reasons = Vec::new();
             for url in approach.brokers.iter().cycle() {
-                let reason = match Conversation::open(self, approach, url).await {
+                let reason = match Conversation::open(open, self, approach, url).await {
                     Ok(conversation) => {
                         let began = Instant::now();
-                        let Err(reason) = open.insert(conversation).hold(self, &approach.site).await;
-                        *open = None;
+                        let Err(reason) = conversation.hold(self, &approach.site).await;
                         if began.elapsed() > ESTABLISHED {
                             reasons.clear();
                         }
@@ -110,6 +109,7 @@ impl Negotiator {
                     }
                     Err(reason) => reason,
                 };
+                *open = None;
                 reasons.push(format!("{url}: {reason}"));
                 if reasons.len() >= approach.brokers.len() {
                     break;

@@ -93,7 +93,10 @@ impl Caller {
     }
 }
 
-struct Service(mpsc::Sender<Caller>);
+struct Service {
+    callers: mpsc::Sender<Caller>,
+    answers: bool,
+}
 
 #[tonic::async_trait]
 impl Negotiation for Service {
@@ -113,7 +116,10 @@ impl Negotiation for Service {
             return Err(Status::invalid_argument("a part of the offer is missing"));
         };
         let caller = Caller { token, offer, status, holdings, reports, incoming, outgoing };
-        self.0.send(caller).await.map_err(|_| Status::unavailable("this broker is not the leader"))?;
+        self.callers.send(caller).await.map_err(|_| Status::unavailable("this broker is not the leader"))?;
+        if !self.answers {
+            std::future::pending::<()>().await;
+        }
         Ok(Response::new(Box::pin(ReceiverStream::new(stream))))
     }
 }
@@ -123,9 +129,20 @@ pub(crate) struct Mock(mpsc::Receiver<Caller>);
 
 impl Mock {
     pub(crate) fn at(address: SocketAddr, tls: Option<ServerTlsConfig>) -> Self {
+        Self::serve(address, tls, true)
+    }
+
+    /// It hears its callers, and never answers the call.
+    pub(crate) fn mute(address: SocketAddr) -> Self {
+        Self::serve(address, None, false)
+    }
+
+    fn serve(address: SocketAddr, tls: Option<ServerTlsConfig>, answers: bool) -> Self {
         let ((sender, callers), listener) = (mpsc::channel(1), tonic::transport::server::TcpIncoming::bind(address));
         let server = tls.into_iter().fold(Server::builder(), |server, tls| server.tls_config(tls).unwrap());
-        tokio::spawn(server.serve_with_incoming(NegotiationServer::new(Service(sender)), listener.unwrap()));
+        tokio::spawn(
+            server.serve_with_incoming(NegotiationServer::new(Service { callers: sender, answers }), listener.unwrap()),
+        );
         Self(callers)
     }
 

@@ -186,3 +186,18 @@ fn a_node_fails_over_along_its_brokers_and_leaves_only_when_its_site_changes() {
         await_own(&site, 0, "it has no problem", |own| own["problems"][0].is_null());
     });
 }
+
+#[test]
+fn a_node_that_moves_before_its_call_is_answered_takes_its_leave() {
+    mock::run(async {
+        let mut site = Site::new();
+        site.configure(1, &worker(1, 0));
+        let mut broker = Mock::mute(site.broker_address);
+        site.start_node(0);
+        let node = broker.caller().await;
+        site.edit("cluster.toml", "\"plant\"", "\"lab\"");
+        reload(&site, 0).unwrap();
+        assert!(node.leaves().await);
+        assert_eq!(broker.caller().await.status.environment, "lab");
+    });
+}
