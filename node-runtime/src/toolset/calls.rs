@@ -17,6 +17,7 @@ use super::{
     desk::{Desk, FENCED, Memo, Timer, check_size, names},
     interface::Client,
     parcel::{Lack, Mail, Parcel, Request, Seat, Ticket},
+    patience::Patience,
 };
 
 /// A member's time-out where the script gives none.
@@ -50,7 +51,7 @@ struct Call {
 
 #[derive(Default)]
 pub(super) struct Calls {
-    calls: BTreeMap<Ticket, Call>,
+    calls: BTreeMap<Ticket, (Call, Patience)>,
     bytes: usize,
 }
 
@@ -129,8 +130,9 @@ impl Calls {
         if !request.needs_verdicts() {
             call.voters = [desk.me()].into();
         }
-        desk.once(Timer::Call(ticket), request.patience());
-        self.calls.insert(ticket, call);
+        let patience = Patience::with(&request, desk.now);
+        desk.once(Timer::Call(ticket), patience.pause(desk.now));
+        self.calls.insert(ticket, (call, patience));
     }
 
     /// The first answer is the outcome. A failure is, once no other voter can know better.
@@ -141,11 +143,11 @@ impl Calls {
         ticket: Ticket,
         outcome: Result<Bytes, String>,
     ) {
-        let Some(call) = self.calls.get_mut(&ticket) else { return };
+        let Some((call, _)) = self.calls.get_mut(&ticket) else { return };
         if !call.voters.remove(&from) || (outcome.is_err() && !call.voters.is_empty()) {
             return;
         }
-        let Some(mut call) = self.calls.remove(&ticket) else { return };
+        let Some((mut call, _)) = self.calls.remove(&ticket) else { return };
         desk.cancel(Timer::Call(ticket));
         match outcome {
             Ok(answer) => self.finish(desk, call, Ok(answer)),
@@ -157,17 +159,25 @@ impl Calls {
     }
 
     pub(super) fn node_lost(&mut self, desk: &mut Desk<'_>, node: NodeId) {
-        let waiting = self.calls.iter().filter(|(_, call)| call.voters.contains(&node));
-        for (ticket, primary) in waiting.map(|(ticket, call)| (*ticket, call.primary)).collect::<Vec<_>>() {
-            let reason =
-                primary.map_or(format!("node {} is lost", node.0), |task| format!("{task} {}", Lack::NodeLost));
-            self.verdict(desk, node, ticket, Err(reason));
+        for ticket in self.calls.keys().copied().collect::<Vec<_>>() {
+            self.write_off(desk, ticket, node, Lack::NodeLost);
         }
+    }
+
+    /// Expects no verdict of `node` any more.
+    pub(super) fn write_off(&mut self, desk: &mut Desk<'_>, ticket: Ticket, node: NodeId, why: Lack) {
+        let Some((call, _)) = self.calls.get(&ticket).filter(|(call, _)| call.voters.contains(&node)) else { return };
+        let reason = match (call.primary, why) {
+            (Some(task), _) => format!("{task} {why}"),
+            (None, Lack::NodeLost) => format!("node {} is lost", node.0),
+            (None, _) => format!("node {} {why}", node.0),
+        };
+        self.verdict(desk, node, ticket, Err(reason));
     }
 
     /// Without a majority there is no manager either, to say which voters are lost.
     pub(super) fn fence(&mut self, desk: &mut Desk<'_>) {
-        while let Some((ticket, mut call)) = self.calls.pop_first() {
+        while let Some((ticket, (mut call, _))) = self.calls.pop_first() {
             desk.cancel(Timer::Call(ticket));
             call.backups.clear();
             call.reasons.push(FENCED.to_owned());
@@ -176,7 +186,14 @@ impl Calls {
     }
 
     pub(super) fn expire(&mut self, desk: &mut Desk<'_>, ticket: Ticket) {
-        if let Some(mut call) = self.calls.remove(&ticket) {
+        let Some((call, patience)) = self.calls.get(&ticket) else { return };
+        let (pause, me) = (patience.pause(desk.now), desk.me());
+        if !pause.is_zero() {
+            for node in call.voters.iter().filter(|node| **node != me) {
+                desk.send(*node, Parcel::Inquiry((me, ticket)));
+            }
+            desk.once(Timer::Call(ticket), pause);
+        } else if let Some((mut call, _)) = self.calls.remove(&ticket) {
             call.reasons.push("no verdict came in time; the members may have too much to do".to_owned());
             self.fail(desk, call);
         }

@@ -140,8 +140,25 @@ impl Courier {
         next
     }
 
+    /// The ledger has this process of a node as up again. What still waits for it goes at once.
+    pub(super) fn welcome(&mut self, node: NodeId, incarnation: Incarnation, now: Time) {
+        self.meet(node, incarnation);
+        if let Some(line) = self.lines.get_mut(&node).filter(|line| line.repeats > 0) {
+            (line.repeats, line.sent) = (0, (0, 0));
+            self.tom.delete(Timer::Resend(node));
+            self.pump(node, now);
+        }
+    }
+
+    /// The ledger has this process of a node as down. What waits for its successor, which has spoken already, is kept.
+    pub(super) fn mourn(&mut self, node: NodeId, incarnation: Option<Incarnation>) {
+        if self.lines.get(&node).is_some_and(|line| line.addressee.zip(incarnation).is_none_or(|(a, b)| a == b)) {
+            self.abandon(node);
+        }
+    }
+
     /// Takes this process of a node for its present one, and drops what was meant for another.
-    pub(super) fn meet(&mut self, node: NodeId, incarnation: Incarnation) {
+    fn meet(&mut self, node: NodeId, incarnation: Incarnation) {
         let before = self.lines.get_mut(&node).and_then(|line| line.addressee.replace(incarnation));
         if before.is_some_and(|before| before != incarnation) {
             self.abandon(node);
@@ -149,7 +166,7 @@ impl Courier {
     }
 
     /// Drops all that waits for a node.
-    pub(super) fn abandon(&mut self, node: NodeId) {
+    fn abandon(&mut self, node: NodeId) {
         self.lines.get_mut(&node).into_iter().for_each(|line| line.discard(usize::MAX));
         self.tom.delete(Timer::Resend(node));
     }

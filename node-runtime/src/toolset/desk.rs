@@ -43,7 +43,7 @@ pub(super) enum Timer {
     Serve(TaskId),
     /// A retry block's task has neither answered late nor been ended; or its folder is to be put back after all.
     Settle(TaskId),
-    /// A call has no verdict; a round of voting is not over; ballots came, and never their request.
+    /// A call has no verdict yet; a round of voting is not over; ballots came, and never their request.
     Call(Ticket),
     Round(CallId),
     /// Not all have come to a barrier; the node that keeps it has not said even that.

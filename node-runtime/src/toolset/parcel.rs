@@ -92,6 +92,9 @@ pub(super) enum Parcel {
     /// An injection is about to end this process of the sender; and the answer to that.
     Doomed(Incarnation),
     Warned,
+    /// The sender still waits for a word on this call. A voter repeats its ballots, or says that it has no more to say.
+    Inquiry(CallId),
+    NoMore(CallId),
 }
 
 #[derive(Debug, Clone, Serialize, Deserialize)]
@@ -147,6 +150,7 @@ pub(super) enum Lack {
     Rejected,
     NoCheckpoint,
     Untested,
+    Unheard,
 }
 
 /// A cell of a stable memory has an owner; one of a distributed memory has none.
@@ -170,13 +174,6 @@ impl Request {
     pub(super) fn needs_verdicts(&self) -> bool {
         self.scheme == Scheme::ConsensusRecovery || self.seats.iter().all(|seat| seat.node != Some(self.call.0))
     }
-
-    /// The time after which a call is given up, whatever it still waits for, such as its turn.
-    pub(super) fn patience(&self) -> Duration {
-        let longest = self.seats.iter().map(|seat| seat.timeout).max().unwrap_or_default();
-        let tries = if let Scheme::Retry(retries) = self.scheme { retries.saturating_add(1) } else { 1 };
-        Duration::from_secs(30) + longest.saturating_mul(tries).saturating_mul(2)
-    }
 }
 
 /// What follows the member's name.
@@ -191,6 +188,7 @@ impl fmt::Display for Lack {
             Self::Swamped => "has too many requests waiting",
             Self::LineBreak => "reads lines, and the request has a line break",
             Self::NodeLost => "has lost its node",
+            Self::Unheard => "was not heard, since its request or its answer was lost between the nodes",
             Self::Rejected => "did not pass its acceptance test",
             Self::Untested => "has an acceptance test that cannot be run, or does not end; see its node's log",
             Self::NoCheckpoint => "has a state folder that cannot be saved or restored; see its node's log",

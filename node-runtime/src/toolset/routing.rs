@@ -15,7 +15,7 @@ use super::{
     mailboxes::Mailboxes,
     members::{Job, Members},
     memories::Memories,
-    parcel::{Parcel, Request},
+    parcel::{Lack, Parcel, Request},
     post::{Post, Sender},
     retries::{Attempt, Retries},
     voter::Voter,
@@ -110,6 +110,13 @@ impl Tools {
             }
             Parcel::Ballot { call, seat, ballot } => self.voter.ballot(desk, call, seat, ballot),
             Parcel::Verdict { ticket, outcome } => self.calls.verdict(desk, from, ticket, outcome),
+            Parcel::Inquiry(call) => self.voter.repeat(desk, call, from),
+            Parcel::NoMore(call) => {
+                self.voter.write_off(desk, call, from);
+                if call.0 == desk.me() {
+                    self.calls.write_off(desk, call.1, from, Lack::Unheard);
+                }
+            }
             Parcel::Arrive { ticket, barrier, task, stays } => {
                 self.barriers.arrive(desk, barrier, Arrival { task, from, ticket, stays })
             }
@@ -156,7 +163,7 @@ impl Tools {
         let before =
             std::mem::replace(&mut self.stays, up.map(|(node, it)| (*node, (it.incarnation, it.stay))).collect());
         for (node, (incarnation, _)) in self.stays.iter().filter(|(node, now)| before.get(node) != Some(now)) {
-            incarnation.iter().for_each(|incarnation| desk.office.courier.meet(*node, *incarnation));
+            incarnation.iter().for_each(|incarnation| desk.office.courier.welcome(*node, *incarnation, desk.now));
         }
         // If this node was taken for down, all others have given up what they had under way with it.
         let has_ended = |node: &NodeId| before.get(node).is_some_and(|was| self.stays.get(node) != Some(was));
@@ -165,7 +172,7 @@ impl Tools {
             before.keys().copied().filter(|node| *node != me && (was_lost || has_ended(node))).collect::<Vec<_>>()
         {
             if !desk.is_up(node) {
-                desk.office.courier.abandon(node);
+                desk.office.courier.mourn(node, desk.ledger.nodes().get(&node).and_then(|it| it.incarnation));
             }
             self.post.give_up(desk, None, Some(node));
             self.voter.node_lost(desk, node);
@@ -191,7 +198,7 @@ impl Tools {
             Timer::Serve(task) => self.members.expire(desk, task),
             Timer::Settle(task) => self.retries.expire(desk, &mut self.members, task),
             Timer::Call(ticket) => self.calls.expire(desk, ticket),
-            Timer::Round(call) => self.voter.expire(call),
+            Timer::Round(call) => self.voter.expire(desk, call),
             Timer::Barrier(id) => self.barriers.expire(desk, id),
             Timer::Arrival(ticket) => self.barriers.give_up(desk, ticket),
             Timer::Access(ticket) => self.memories.expire(desk, ticket),

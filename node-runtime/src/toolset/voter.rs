@@ -1,7 +1,10 @@
 //! The voter beside this node's versions, replicas and variants. It hands each request to them, tells the other voters
 //! their answers, comes to its own verdict, and judges its own members.
 
-use std::{collections::BTreeMap, time::Duration};
+use std::{
+    collections::{BTreeMap, BTreeSet},
+    time::Duration,
+};
 
 use bytes::Bytes;
 use rcode_ariel::{NodeId, TaskId, code, config::Scheme};
@@ -10,6 +13,7 @@ use super::{
     desk::{Desk, Timer},
     interface::{Errand, Exit, Purpose},
     parcel::{Ballot, CallId, Lack, Parcel, Request, Ticket},
+    patience::Patience,
     vote::{Judgement, Metric, Tally, Verdict},
 };
 use crate::task::RunId;
@@ -32,6 +36,7 @@ struct Round {
     tally: Tally,
     places: Vec<Place>,
     is_decided: bool,
+    patience: Patience,
 }
 
 #[derive(Default)]
@@ -64,13 +69,14 @@ impl Voter {
     pub(super) fn open(&mut self, desk: &mut Desk<'_>, request: Box<Request>) {
         let (call, voters) = (request.call, request.seats.len());
         self.latest.insert(call.0, call.1);
-        desk.once(Timer::Round(call), request.patience());
+        let patience = Patience::with(&request, desk.now);
+        desk.once(Timer::Round(call), patience.pause(desk.now));
         let metric = Metric::named(request.metric.as_deref(), request.voting);
         let tally = Tally::new(request.voting, metric, request.tolerance, request.strength, voters);
         let places = (0..voters).map(|_| Place::default()).collect();
-        let mut round = Round { request, tally, places, is_decided: false };
+        let mut round = Round { request, tally, places, is_decided: false, patience };
         self.take_early(call).into_iter().for_each(|(seat, ballot)| round.take(desk, seat, ballot));
-        round.write_off(desk, |desk, node| node.is_none_or(|node| !desk.is_up(node)));
+        round.write_off(desk, Lack::NodeLost, |desk, node| node.is_none_or(|node| !desk.is_up(node)));
         self.rounds.insert(call, round);
         self.advance(desk, call);
     }
@@ -150,11 +156,36 @@ impl Voter {
     }
 
     pub(super) fn node_lost(&mut self, desk: &mut Desk<'_>, lost: NodeId) {
-        self.rounds.values_mut().for_each(|round| round.write_off(desk, |_, node| node == Some(lost)));
+        self.rounds.values_mut().for_each(|round| round.write_off(desk, Lack::NodeLost, |_, node| node == Some(lost)));
         self.rounds.keys().copied().collect::<Vec<_>>().into_iter().for_each(|call| self.advance(desk, call));
     }
 
-    pub(super) fn expire(&mut self, call: CallId) {
+    /// The node `from` still waits for a word on `call`.
+    pub(super) fn repeat(&self, desk: &mut Desk<'_>, call: CallId, from: NodeId) {
+        let Some(round) = self.rounds.get(&call) else { return drop(desk.send(from, Parcel::NoMore(call))) };
+        if round.request.seats.iter().all(|seat| seat.node != Some(from)) {
+            return;
+        }
+        for seat in round.seats_on(desk.me()) {
+            let Place { answer, passed, .. } = &round.places[seat];
+            for ballot in answer.clone().map(Ballot::Answer).into_iter().chain(passed.map(Ballot::Tested)) {
+                desk.send(from, Parcel::Ballot { call, seat, ballot });
+            }
+        }
+    }
+
+    /// The node `from` has no more to say of `call`.
+    pub(super) fn write_off(&mut self, desk: &mut Desk<'_>, call: CallId, from: NodeId) {
+        let Some(round) = self.rounds.get_mut(&call) else { return };
+        round.write_off(desk, Lack::Unheard, |_, node| node == Some(from));
+        self.advance(desk, call);
+    }
+
+    pub(super) fn expire(&mut self, desk: &mut Desk<'_>, call: CallId) {
+        if let Some(round) = self.rounds.get(&call).filter(|round| !round.patience.pause(desk.now).is_zero()) {
+            round.inquire(desk);
+            return desk.once(Timer::Round(call), round.patience.pause(desk.now));
+        }
         self.rounds.remove(&call);
         self.take_early(call);
     }
@@ -180,8 +211,30 @@ impl Ballot {
 }
 
 impl Round {
+    fn seats_on(&self, node: NodeId) -> Vec<usize> {
+        (0..self.places.len()).filter(|seat| self.request.seats[*seat].node == Some(node)).collect()
+    }
+
+    /// Whether the answers are put to their acceptance tests.
+    fn is_tested(&self, verdict: &Verdict) -> bool {
+        *verdict == Verdict::Split && self.request.scheme == Scheme::ConsensusRecovery
+    }
+
+    /// Asks the other nodes from which a ballot is still to come.
+    fn inquire(&self, desk: &mut Desk<'_>) {
+        let (is_tested, me) = (self.is_tested(&self.tally.verdict()), desk.me());
+        let owes =
+            |place: &Place| place.answer.as_ref().is_none_or(|it| it.is_ok() && is_tested && place.passed.is_none());
+        let owing = self.places.iter().zip(&self.request.seats).filter(|(place, _)| owes(place));
+        for node in BTreeSet::from_iter(owing.filter_map(|(_, seat)| seat.node.filter(|node| *node != me))) {
+            desk.send(node, Parcel::Inquiry(self.request.call));
+        }
+    }
+
     fn announce(&mut self, desk: &mut Desk<'_>, seat: usize, ballot: Ballot) {
-        let nodes: Vec<_> = self.request.seats.iter().map(|seat| seat.node.filter(|node| desk.is_up(*node))).collect();
+        // The caller's node may have come back, and this one's ledger not have it yet.
+        let listens = |node: &NodeId| *node == self.request.call.0 || desk.is_up(*node);
+        let nodes: Vec<_> = self.request.seats.iter().map(|seat| seat.node.filter(listens)).collect();
         for node in pipelined(&nodes, seat) {
             desk.send(node, Parcel::Ballot { call: self.request.call, seat, ballot: ballot.clone() });
         }
@@ -207,10 +260,10 @@ impl Round {
     }
 
     /// Expects nothing more of the seats whose node `is_lost`.
-    fn write_off(&mut self, desk: &mut Desk<'_>, is_lost: impl Fn(&Desk<'_>, Option<NodeId>) -> bool) {
+    fn write_off(&mut self, desk: &mut Desk<'_>, why: Lack, is_lost: impl Fn(&Desk<'_>, Option<NodeId>) -> bool) {
         for seat in 0..self.places.len() {
             if is_lost(desk, self.request.seats[seat].node) {
-                self.take(desk, seat, Ballot::Answer(Err(Lack::NodeLost)));
+                self.take(desk, seat, Ballot::Answer(Err(why)));
                 self.take(desk, seat, Ballot::Tested(false));
             }
         }
@@ -218,10 +271,8 @@ impl Round {
 
     /// Does what has become possible. Returns whether this node has no more part in the round.
     fn advance(&mut self, desk: &mut Desk<'_>) -> bool {
-        let me = Some(desk.me());
-        let own: Vec<_> = (0..self.places.len()).filter(|seat| self.request.seats[*seat].node == me).collect();
-        let verdict = self.tally.verdict();
-        let is_tested = verdict == Verdict::Split && self.request.scheme == Scheme::ConsensusRecovery;
+        let (own, verdict) = (self.seats_on(desk.me()), self.tally.verdict());
+        let is_tested = self.is_tested(&verdict);
         if !self.is_decided {
             let outcome = match verdict {
                 Verdict::Agreed(answer) => Some(Ok(answer)),
@@ -231,7 +282,7 @@ impl Round {
             };
             self.is_decided = outcome.is_some();
             let (origin, ticket) = self.request.call;
-            if let Some(outcome) = outcome.filter(|_| Some(origin) == me || self.request.needs_verdicts()) {
+            if let Some(outcome) = outcome.filter(|_| origin == desk.me() || self.request.needs_verdicts()) {
                 desk.send(origin, Parcel::Verdict { ticket, outcome });
             }
         }

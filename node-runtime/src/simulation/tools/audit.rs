@@ -82,6 +82,11 @@ impl World {
             {
                 return Err(format!("a wrong answer: {exchange:?}"));
             }
+            if let Some(Reply::Failed(error)) = exchange.outcome()
+                && error.to_string().contains("no verdict came")
+            {
+                return Err(format!("a call has waited in vain: {exchange:?}"));
+            }
             if let (Ask::Read { .. }, Some(Reply::Failed(error))) = (&exchange.ask, exchange.outcome())
                 && error.to_string().contains("a write")
             {

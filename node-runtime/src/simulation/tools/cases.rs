@@ -8,7 +8,10 @@ use rcode_sdk::{
     wire::{Ask, Reply},
 };
 
-use super::cast::{self, DAEMON, DISTANT, LOOKOUT, PEERS, PULSING, RETRIED, VOTED};
+use super::{
+    cast::{self, DAEMON, DISTANT, LOOKOUT, PEERS, PULSING, RETRIED, TESTED, VARIANTS, VERSIONS, VOTED},
+    programs::{Vice, truth},
+};
 use crate::{
     applet::Verified,
     simulation::{
@@ -250,4 +253,51 @@ fn a_request_is_not_put_again_on_a_node_that_has_started_again() {
     let world = unacknowledged(Ask::Call(RETRIED.0, "1".into()), |world| !world.shell.folder.accepted.is_empty());
     assert_eq!(world.shell.folder.accepted, ["1"]);
     assert!(world.shell.exchanges.iter().all(|it| !matches!(it.ask, Ask::Call(..)) || it.reply.is_some()));
+}
+
+/// Node 1 starts again and joins, while node 0 hears no more of the manager: from before the crash, or from when it
+/// `has_heard` of that.
+fn behind(seed: u64, has_heard: bool) -> World {
+    let (mut world, [laggard, reborn, manager]) = (settled(seed, cast::applet), [0, 1, 2].map(NodeId));
+    let stay = |world: &World, of| world.nodes[&of].member.ledger.nodes().get(&reborn).map_or(0, |entry| entry.stay);
+    world.shell.distant_excused = Time(u64::MAX);
+    world.crash(reborn, false);
+    if has_heard {
+        world.run_until(|world| !world.nodes[&laggard].member.ledger.is_up(reborn));
+    }
+    world.network.cut.insert((manager, laggard));
+    world.boot(reborn);
+    world.run_until(|world| stay(world, reborn) > stay(world, laggard) && world.is_running(VARIANTS[0]));
+    world
+}
+
+#[test]
+fn a_voter_whose_ledger_is_behind_tells_a_caller_that_it_has_as_down() {
+    for seed in 0..10 {
+        let mut world = behind(seed, true);
+        world.shell.vices.insert(VERSIONS[0], (vec![Vice::Lie], 1.0));
+        // The first try is lost, and the ledger catches up before the second.
+        world.network.cut.extend((seed % 2 == 1).then_some((NodeId(0), NodeId(1))));
+        let call = world.ask_node(NodeId(1), None, Ask::Call(VOTED.0, "1".into()));
+        world.run_for(ms(30));
+        world.network.cut.clear();
+        world.run_for(ms(1000));
+        assert_eq!(world.shell.exchanges[call].outcome(), Some(&Reply::Bytes(truth(b"1"))), "seed {seed}");
+    }
+}
+
+#[test]
+fn a_voter_whose_ledger_is_behind_tells_a_fellow_that_has_started_again() {
+    for seed in 0..20 {
+        let mut world = behind(seed, seed % 2 == 0);
+        world.shell.vices.extend(VARIANTS.map(|task| (task, (vec![Vice::Crash], 1.0))));
+        // So that node 0 does not learn of the new process from its ballot.
+        world.network.cut = [(NodeId(1), NodeId(0))].into();
+        let call = world.ask_node(NodeId(2), None, Ask::Call(TESTED.0, "1".into()));
+        world.run_for(ms(30));
+        world.network.cut.clear();
+        world.run_for(ms(1500));
+        let outcome = world.shell.exchanges[call].outcome();
+        assert!(matches!(outcome, Some(Reply::Failed(it)) if it.kind() == ErrorKind::NoAgreement), "seed {seed}");
+    }
 }
