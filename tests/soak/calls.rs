@@ -29,7 +29,7 @@ pub(crate) struct Tally {
     pub(crate) refused: u64,
     /// The node that was asked was dead or frozen.
     pub(crate) unheard: u64,
-    /// Wrong answers, and calls that never ended.
+    /// Wrong answers, and calls that never ended or were given up for silence.
     pub(crate) wrong: Vec<String>,
     /// Of each node: its right answers since its last failure, and what that was.
     pub(crate) streaks: [(u64, String); NODES.end as usize],
@@ -86,6 +86,9 @@ fn keep_calling(node: u32, data: &Path, tally: &Mutex<Tally>, over: &AtomicBool)
             }
             Ok(Ok(Ok(answer))) => {
                 wrong.push(format!("node {node} gave {} for twice {number}", String::from_utf8_lossy(&answer)));
+            }
+            Ok(Ok(Err(why))) if why.contains("no verdict came in time") => {
+                wrong.push(format!("node {node} waited in vain for the verdict on {number}"));
             }
             Ok(Ok(Err(why))) => (*refused, *streak) = (*refused + 1, (0, why)),
             Ok(Err(why)) => (*unheard, *streak) = (*unheard + 1, (0, why.to_string())),

@@ -31,6 +31,9 @@ const REPORT: u32 = 15;
 const PATIENCE: Duration = Duration::from_secs(30);
 /// A shorter run is over before memory and disk have found their levels, so it only prints those.
 const LONG: Duration = Duration::from_secs(20 * 60);
+/// An incident holds the state of each task that has ever failed. Before this round it is half the size of later ones,
+/// and a history that was filled with such would go on growing as they are replaced.
+const AGED: u32 = 4;
 /// The liars lie about one request in this many.
 const HONESTY: u32 = 53;
 
@@ -46,15 +49,15 @@ fn no_answer_is_wrong_no_task_lost_or_doubled_and_nothing_grows() {
     let partition = if seed.is_multiple_of(2) { "continue" } else { "majority" };
     println!("RCODE_SOAK_SEED={seed}: {length:?} of faults in `{partition}` mode");
     let mut cluster = Cluster::start(partition);
-    if length >= LONG {
-        cluster.fill_histories();
-    }
     let (calls, mut gauges) = (Calls::start(&cluster.site), Gauges::default());
     let mut faults = Faults::new(fastrand::Rng::with_seed(seed));
     let (began, mut slowest) = (Instant::now(), Duration::ZERO);
     let rounds = FEWEST_ROUNDS.max(length.div_duration_f64(ROUND) as u32);
     settle(&cluster, &calls, PATIENCE).unwrap();
     for round in 0..rounds {
+        if length >= LONG && round == AGED {
+            cluster.fill_histories();
+        }
         // The broker is restarted in the first sixth and the last. Between them it has one life, in which to leak.
         let spares_broker = (rounds / 6..rounds - rounds / 6).contains(&round);
         cluster.set_lying(&LIARS, HONESTY);

@@ -74,7 +74,7 @@ impl World {
         self.shell.exchanges.iter().filter(is_owed).find(|it| it.reply.is_none() && !it.is_gone)
     }
 
-    /// No answer is wrong, and nothing that is `owed` has failed.
+    /// No answer is wrong, no call is given up for silence, and nothing that is `owed` has failed.
     pub(super) fn audit_outcomes(&self, owed: &[usize]) -> Finding {
         for exchange in &self.shell.exchanges {
             if let (Ask::Call(_, request), Some(Reply::Bytes(answer))) = (&exchange.ask, exchange.outcome())
