@@ -3,8 +3,8 @@
 //!
 //! - `watchdogs`; `post` and `mailboxes`; `barriers`; `memories`; `deeds` (hooks, and actions on nodes).
 //! - `injections` brings about a `fault`, and has members tell `lies`.
-//! - Redundant tasks: `calls` is the caller's side, and the `voter` the members'. It holds a `vote` on what `members`
-//!   answer, or `retries` get accepted. Both sides wait with `patience`.
+//! - Redundant tasks: `calls` is the caller's side, and the `voter` the members'. In each `round` it holds a `vote` on
+//!   what `members` answer, or `retries` get accepted. Both sides wait with `patience`.
 //! - They work at one `desk`, and reach other nodes with a `parcel`, by the `courier`.
 //! - `interface` is what the shell sees, and `routing` takes that to each tool; `asks` does so for what tasks say.
 
@@ -25,6 +25,7 @@ mod parcel;
 mod patience;
 mod post;
 mod retries;
+mod round;
 mod routing;
 mod vote;
 mod voter;

@@ -14,7 +14,7 @@ use super::{
     interface::{Checkpoint, Errand, Exit, Purpose},
     members::{Job, Members, QUEUE},
     parcel::{CallId, Lack},
-    voter::passes,
+    round::passes,
 };
 use crate::task::RunId;
 

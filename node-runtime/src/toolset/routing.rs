@@ -62,8 +62,12 @@ impl Tools {
             Input::Chore(id, deed) => self.deeds.begin(desk, &mut self.post, id, deed),
             Input::Ran(Purpose::Chore(id), outcome) => self.deeds.ran(desk, id, outcome),
             Input::Ran(Purpose::Probe(task, run), outcome) => self.watchdogs.probed(desk, task, run, outcome.err()),
-            Input::Ran(Purpose::Measure(call, a, b), outcome) => self.voter.measured(desk, call, (a, b), outcome),
-            Input::Ran(Purpose::Test(call, seat), outcome) => self.voter.tested(desk, call, seat, outcome),
+            Input::Ran(Purpose::Measure(call, a, b), outcome) => {
+                self.voter.update(desk, call, |round, desk| round.measured(desk, (a, b), outcome))
+            }
+            Input::Ran(Purpose::Test(call, seat), outcome) => {
+                self.voter.update(desk, call, |round, desk| round.tested(desk, seat, outcome))
+            }
             Input::Ran(Purpose::Retry(task), outcome) => self.retries.ran(desk, &mut self.members, task, outcome),
             Input::Cell((node, ticket), outcome) => drop(desk.send(node, Parcel::Copy { ticket, outcome })),
         }
@@ -82,8 +86,12 @@ impl Tools {
             Memo::Served(task, run, call, answer) if self.retries.is_trying(task, call) => {
                 self.retries.served(desk, &mut self.members, (task, run), answer);
             }
-            Memo::Served(task, run, call, answer) => self.voter.answered(desk, (task, Some(run)), call, answer),
-            Memo::Retried(task, call, answer) => self.voter.answered(desk, (task, None), call, answer),
+            Memo::Served(task, run, call, answer) => {
+                self.voter.update(desk, call, |round, desk| round.answered(desk, (task, Some(run)), answer))
+            }
+            Memo::Retried(task, call, answer) => {
+                self.voter.update(desk, call, |round, desk| round.answered(desk, (task, None), answer))
+            }
             Memo::Deliver(to, mail, hops) => {
                 let tool = mail.from.unwrap_or(to);
                 if desk.office.kit.as_ref().is_none_or(|kit| !kit.redundant.contains_key(&to)) {
@@ -110,9 +118,9 @@ impl Tools {
             }
             Parcel::Ballot { call, seat, ballot } => self.voter.ballot(desk, call, seat, ballot),
             Parcel::Verdict { ticket, outcome } => self.calls.verdict(desk, from, ticket, outcome),
-            Parcel::Inquiry(call) => self.voter.repeat(desk, call, from),
+            Parcel::Inquiry(call) => self.voter.inquired(desk, call, from),
             Parcel::NoMore(call) => {
-                self.voter.write_off(desk, call, from);
+                self.voter.write_off(desk, call, from, Lack::Unheard);
                 if call.0 == desk.me() {
                     self.calls.write_off(desk, call.1, from, Lack::Unheard);
                 }

@@ -1,43 +1,19 @@
-//! The voter beside this node's versions, replicas and variants. It hands each request to them, tells the other voters
-//! their answers, comes to its own verdict, and judges its own members.
+//! The voter beside this node's versions, replicas and variants. It keeps a `round` for each call, and the ballots that
+//! come before their request.
 
-use std::{
-    collections::{BTreeMap, BTreeSet},
-    time::Duration,
-};
+use std::{collections::BTreeMap, time::Duration};
 
-use bytes::Bytes;
-use rcode_ariel::{NodeId, TaskId, code, config::Scheme};
+use rcode_ariel::NodeId;
 
 use super::{
     desk::{Desk, Timer},
-    interface::{Errand, Exit, Purpose},
     parcel::{Ballot, CallId, Lack, Parcel, Request, Ticket},
-    patience::Patience,
-    vote::{Judgement, Metric, Tally, Verdict},
+    round::Round,
 };
-use crate::task::RunId;
 
 /// Calls whose ballots may be here before their request, the bytes of those, and how long they are kept.
 const EARLY: (usize, usize) = (16_384, 256 << 20);
 const EARLY_FOR: Duration = Duration::from_secs(30);
-
-#[derive(Default)]
-struct Place {
-    answer: Option<Result<Bytes, Lack>>,
-    /// The run of a local member that is still to be judged.
-    unjudged: Option<RunId>,
-    is_testing: bool,
-    passed: Option<bool>,
-}
-
-struct Round {
-    request: Box<Request>,
-    tally: Tally,
-    places: Vec<Place>,
-    is_decided: bool,
-    patience: Patience,
-}
 
 #[derive(Default)]
 pub(super) struct Voter {
@@ -48,60 +24,33 @@ pub(super) struct Voter {
     latest: BTreeMap<NodeId, Ticket>,
 }
 
-/// The other nodes of `seats` in pipelined order: from the seat after `own` to the last, then from the first. So at
-/// each step every voter sends to a different one.
-pub(super) fn pipelined(seats: &[Option<NodeId>], own: usize) -> Vec<NodeId> {
-    let mut nodes = Vec::new();
-    for node in seats[own + 1..].iter().chain(&seats[..own]).flatten() {
-        if Some(*node) != seats[own] && !nodes.contains(node) {
-            nodes.push(*node);
-        }
-    }
-    nodes
-}
-
-/// The verdict of an acceptance test: none if it could not give one.
-pub(super) fn passes(desk: &mut Desk<'_>, member: TaskId, outcome: Result<Exit, String>) -> Option<bool> {
-    outcome.map(|exit| exit.status == 0).map_err(|why| desk.warn(format!("the acceptance test of {member} {why}"))).ok()
-}
-
 impl Voter {
     pub(super) fn open(&mut self, desk: &mut Desk<'_>, request: Box<Request>) {
-        let (call, voters) = (request.call, request.seats.len());
+        let (call, round) = (request.call, Round::new(request, desk.now));
         self.latest.insert(call.0, call.1);
-        let patience = Patience::with(&request, desk.now);
-        desk.once(Timer::Round(call), patience.pause(desk.now));
-        let metric = Metric::named(request.metric.as_deref(), request.voting);
-        let tally = Tally::new(request.voting, metric, request.tolerance, request.strength, voters);
-        let places = (0..voters).map(|_| Place::default()).collect();
-        let mut round = Round { request, tally, places, is_decided: false, patience };
-        self.take_early(call).into_iter().for_each(|(seat, ballot)| round.take(desk, seat, ballot));
-        round.write_off(desk, Lack::NodeLost, |desk, node| node.is_none_or(|node| !desk.is_up(node)));
+        desk.once(Timer::Round(call), round.patience.pause(desk.now));
         self.rounds.insert(call, round);
-        self.advance(desk, call);
+        let early = self.take_early(call);
+        self.update(desk, call, |round, desk| {
+            early.into_iter().for_each(|(seat, ballot)| round.take(desk, seat, ballot));
+            round.write_off(desk, Lack::NodeLost, |desk, node| node.is_none_or(|node| !desk.is_up(node)));
+        });
     }
 
-    /// A local member has dealt with a request. Without a `run`, it is not to be judged.
-    pub(super) fn answered(
-        &mut self,
-        desk: &mut Desk<'_>,
-        (task, run): (TaskId, Option<RunId>),
-        call: CallId,
-        answer: Result<Bytes, Lack>,
-    ) {
+    /// Brings `news` to the round of `call`, unless that is over, and does what has become possible.
+    pub(super) fn update(&mut self, desk: &mut Desk<'_>, call: CallId, news: impl FnOnce(&mut Round, &mut Desk<'_>)) {
         let Some(round) = self.rounds.get_mut(&call) else { return };
-        let Some(seat) = round.request.seats.iter().position(|seat| seat.task == task) else { return };
-        let answer = if desk.ledger.is_isolated(task) { Err(Lack::Isolated) } else { answer };
-        round.places[seat].unjudged = run.filter(|_| answer.is_ok());
-        round.announce(desk, seat, Ballot::Answer(answer));
-        self.advance(desk, call);
+        news(round, desk);
+        if round.advance(desk) {
+            self.rounds.remove(&call);
+            desk.cancel(Timer::Round(call));
+        }
     }
 
     pub(super) fn ballot(&mut self, desk: &mut Desk<'_>, call: CallId, seat: usize, ballot: Ballot) {
         let is_past = |latest: &Ticket| latest.0.checked_sub(call.1.0).is_some_and(|age| age < 1 << 32);
-        if let Some(round) = self.rounds.get_mut(&call) {
-            round.take(desk, seat, ballot);
-            self.advance(desk, call);
+        if self.rounds.contains_key(&call) {
+            self.update(desk, call, |round, desk| round.take(desk, seat, ballot));
         } else if !self.latest.get(&call.0).is_some_and(is_past)
             && self.early.len() < EARLY.0
             && self.early_bytes < EARLY.1
@@ -112,73 +61,23 @@ impl Voter {
         }
     }
 
-    pub(super) fn measured(
-        &mut self,
-        desk: &mut Desk<'_>,
-        call: CallId,
-        pair: (usize, usize),
-        outcome: Result<Exit, String>,
-    ) {
-        let Some(round) = self.rounds.get_mut(&call) else { return };
-        let distance = outcome.and_then(|Exit { status, output }| {
-            let number = str::from_utf8(&output).ok().and_then(|text| text.trim().parse().ok());
-            match (status, number.filter(|number: &f64| *number >= 0.0)) {
-                (0, Some(distance)) => Ok(distance),
-                (0, None) if output.trim_ascii().is_empty() => Ok(0.0),
-                (0, None) => Err("printed something other than a distance".to_owned()),
-                (1, _) => Ok(f64::INFINITY),
-                _ => Err(format!("exited with status {status}")),
-            }
-        });
-        let name = round.request.metric.as_deref().unwrap_or_default();
-        let distance =
-            distance.map_err(|why| desk.warn(format!("the metric `{name}` {why}; the two answers count as different")));
-        round.tally.measured(pair.0, pair.1, distance.ok());
-        self.advance(desk, call);
-    }
-
-    pub(super) fn tested(&mut self, desk: &mut Desk<'_>, call: CallId, seat: usize, outcome: Result<Exit, String>) {
-        let Some(round) = self.rounds.get_mut(&call) else { return };
-        let (task, tool) = (round.request.seats[seat].task, round.request.tool);
-        let passed = passes(desk, task, outcome);
-        match round.places[seat].unjudged.take().zip(passed) {
-            Some((_, true)) => desk.praise(task, 1),
-            Some((run, false)) => desk.blame_answer(
-                (task, run),
-                call,
-                code::REJECTED,
-                format!("its answer for {tool} failed the acceptance test"),
-            ),
-            None => {}
-        }
-        round.announce(desk, seat, Ballot::Tested(passed == Some(true)));
-        self.advance(desk, call);
-    }
-
     pub(super) fn node_lost(&mut self, desk: &mut Desk<'_>, lost: NodeId) {
-        self.rounds.values_mut().for_each(|round| round.write_off(desk, Lack::NodeLost, |_, node| node == Some(lost)));
-        self.rounds.keys().copied().collect::<Vec<_>>().into_iter().for_each(|call| self.advance(desk, call));
+        for call in self.rounds.keys().copied().collect::<Vec<_>>() {
+            self.write_off(desk, call, lost, Lack::NodeLost);
+        }
+    }
+
+    /// Expects no ballot of `node` any more.
+    pub(super) fn write_off(&mut self, desk: &mut Desk<'_>, call: CallId, node: NodeId, why: Lack) {
+        self.update(desk, call, |round, desk| round.write_off(desk, why, |_, host| host == Some(node)));
     }
 
     /// The node `from` still waits for a word on `call`.
-    pub(super) fn repeat(&self, desk: &mut Desk<'_>, call: CallId, from: NodeId) {
-        let Some(round) = self.rounds.get(&call) else { return drop(desk.send(from, Parcel::NoMore(call))) };
-        if round.request.seats.iter().all(|seat| seat.node != Some(from)) {
-            return;
+    pub(super) fn inquired(&self, desk: &mut Desk<'_>, call: CallId, from: NodeId) {
+        match self.rounds.get(&call) {
+            Some(round) => round.repeat(desk, from),
+            None => _ = desk.send(from, Parcel::NoMore(call)),
         }
-        for seat in round.seats_on(desk.me()) {
-            let Place { answer, passed, .. } = &round.places[seat];
-            for ballot in answer.clone().map(Ballot::Answer).into_iter().chain(passed.map(Ballot::Tested)) {
-                desk.send(from, Parcel::Ballot { call, seat, ballot });
-            }
-        }
-    }
-
-    /// The node `from` has no more to say of `call`.
-    pub(super) fn write_off(&mut self, desk: &mut Desk<'_>, call: CallId, from: NodeId) {
-        let Some(round) = self.rounds.get_mut(&call) else { return };
-        round.write_off(desk, Lack::Unheard, |_, node| node == Some(from));
-        self.advance(desk, call);
     }
 
     pub(super) fn expire(&mut self, desk: &mut Desk<'_>, call: CallId) {
@@ -195,168 +94,11 @@ impl Voter {
         self.early_bytes -= ballots.iter().map(|(_, ballot)| ballot.len()).sum::<usize>();
         ballots
     }
-
-    fn advance(&mut self, desk: &mut Desk<'_>, call: CallId) {
-        if self.rounds.get_mut(&call).is_some_and(|round| round.advance(desk)) {
-            self.rounds.remove(&call);
-            desk.cancel(Timer::Round(call));
-        }
-    }
 }
 
 impl Ballot {
     fn len(&self) -> usize {
         if let Self::Answer(Ok(answer)) = self { answer.len() } else { 0 }
-    }
-}
-
-impl Round {
-    fn seats_on(&self, node: NodeId) -> Vec<usize> {
-        (0..self.places.len()).filter(|seat| self.request.seats[*seat].node == Some(node)).collect()
-    }
-
-    /// Whether the answers are put to their acceptance tests.
-    fn is_tested(&self, verdict: &Verdict) -> bool {
-        *verdict == Verdict::Split && self.request.scheme == Scheme::ConsensusRecovery
-    }
-
-    /// Asks the other nodes from which a ballot is still to come.
-    fn inquire(&self, desk: &mut Desk<'_>) {
-        let (is_tested, me) = (self.is_tested(&self.tally.verdict()), desk.me());
-        let owes =
-            |place: &Place| place.answer.as_ref().is_none_or(|it| it.is_ok() && is_tested && place.passed.is_none());
-        let owing = self.places.iter().zip(&self.request.seats).filter(|(place, _)| owes(place));
-        for node in BTreeSet::from_iter(owing.filter_map(|(_, seat)| seat.node.filter(|node| *node != me))) {
-            desk.send(node, Parcel::Inquiry(self.request.call));
-        }
-    }
-
-    fn announce(&mut self, desk: &mut Desk<'_>, seat: usize, ballot: Ballot) {
-        // The caller's node may have come back, and this one's ledger not have it yet.
-        let listens = |node: &NodeId| *node == self.request.call.0 || desk.is_up(*node);
-        let nodes: Vec<_> = self.request.seats.iter().map(|seat| seat.node.filter(listens)).collect();
-        for node in pipelined(&nodes, seat) {
-            desk.send(node, Parcel::Ballot { call: self.request.call, seat, ballot: ballot.clone() });
-        }
-        self.take(desk, seat, ballot);
-    }
-
-    fn take(&mut self, desk: &mut Desk<'_>, seat: usize, ballot: Ballot) {
-        let Some(place) = self.places.get_mut(seat) else { return };
-        let answer = match ballot {
-            Ballot::Tested(passed) => return place.passed = place.passed.or(Some(passed)),
-            Ballot::Answer(_) if place.answer.is_some() => return,
-            Ballot::Answer(answer) => place.answer.insert(answer).clone().ok(),
-        };
-        for other in self.tally.cast(seat, answer.clone()) {
-            if let (Some(name), Some(own), Some(Ok(theirs))) =
-                (&self.request.metric, &answer, &self.places[other].answer)
-            {
-                // By rank, so that every voter asks the same question.
-                let pair = if other < seat { [theirs.clone(), own.clone()] } else { [own.clone(), theirs.clone()] };
-                desk.run(Purpose::Measure(self.request.call, seat, other), Errand::Measure(name.clone(), pair));
-            }
-        }
-    }
-
-    /// Expects nothing more of the seats whose node `is_lost`.
-    fn write_off(&mut self, desk: &mut Desk<'_>, why: Lack, is_lost: impl Fn(&Desk<'_>, Option<NodeId>) -> bool) {
-        for seat in 0..self.places.len() {
-            if is_lost(desk, self.request.seats[seat].node) {
-                self.take(desk, seat, Ballot::Answer(Err(why)));
-                self.take(desk, seat, Ballot::Tested(false));
-            }
-        }
-    }
-
-    /// Does what has become possible. Returns whether this node has no more part in the round.
-    fn advance(&mut self, desk: &mut Desk<'_>) -> bool {
-        let (own, verdict) = (self.seats_on(desk.me()), self.tally.verdict());
-        let is_tested = self.is_tested(&verdict);
-        if !self.is_decided {
-            let outcome = match verdict {
-                Verdict::Agreed(answer) => Some(Ok(answer)),
-                Verdict::Split if is_tested => self.first_accepted(),
-                Verdict::Split => Some(Err(self.reasons())),
-                Verdict::Open => None,
-            };
-            self.is_decided = outcome.is_some();
-            let (origin, ticket) = self.request.call;
-            if let Some(outcome) = outcome.filter(|_| origin == desk.me() || self.request.needs_verdicts()) {
-                desk.send(origin, Parcel::Verdict { ticket, outcome });
-            }
-        }
-        own.iter().for_each(|seat| if is_tested { self.test(desk, *seat) } else { self.judge(desk, *seat) });
-        self.is_decided
-            && own.iter().all(|seat| self.places[*seat].answer.is_some() && self.places[*seat].unjudged.is_none())
-    }
-
-    fn judge(&mut self, desk: &mut Desk<'_>, seat: usize) {
-        let Some(run) = self.places[seat].unjudged else { return };
-        let (task, tool) = (self.request.seats[seat].task, self.request.tool);
-        match self.tally.judge(seat) {
-            Judgement::Open => return,
-            Judgement::Good => desk.praise(task, 1),
-            Judgement::Outvoted => {
-                let text = format!("outvoted in {tool}: it answered {}", self.shown(seat));
-                desk.blame_answer((task, run), self.request.call, code::OUTVOTED, text);
-            }
-            Judgement::Unknown => {}
-        }
-        self.places[seat].unjudged = None;
-    }
-
-    fn test(&mut self, desk: &mut Desk<'_>, seat: usize) {
-        let (place, member) = (&mut self.places[seat], self.request.seats[seat]);
-        if let (Some(Ok(answer)), Some(test)) = (&place.answer, member.test)
-            && !std::mem::replace(&mut place.is_testing, true)
-        {
-            let (request, answer) = (self.request.input.clone(), answer.clone());
-            let errand = Errand::Test { test, member: member.task, request, answer, timeout: member.timeout };
-            desk.run(Purpose::Test(self.request.call, seat), errand);
-        }
-    }
-
-    /// The answer of the lowest rank that passes its test, once that is known.
-    fn first_accepted(&self) -> Option<Result<Bytes, String>> {
-        for place in &self.places {
-            match (place.answer.as_ref()?, place.passed) {
-                (Ok(answer), Some(true)) => return Some(Ok(answer.clone())),
-                (Ok(_), None) => return None,
-                _ => {}
-            }
-        }
-        Some(Err(format!("{}; and no answer passed its acceptance test", self.reasons())))
-    }
-
-    fn reasons(&self) -> String {
-        let reasons =
-            self.places.iter().zip(&self.request.seats).enumerate().map(|(at, (place, seat))| match &place.answer {
-                Some(Ok(_)) if self.tally.is_spoilt(at) => {
-                    format!("{} answered {}, which the metric cannot read", seat.task, self.shown(at))
-                }
-                Some(Ok(_)) => format!("{} answered {}", seat.task, self.shown(at)),
-                Some(Err(lack)) => format!("{} {lack}", seat.task),
-                None => format!("{} was not waited for", seat.task),
-            });
-        let mut reasons = reasons.collect::<Vec<_>>().join(", ");
-        if self.tally.is_doubtful() {
-            reasons += "; the metric has failed, as the nodes' logs tell";
-        }
-        let answers = self.places.iter().filter(|place| matches!(place.answer, Some(Ok(_)))).count();
-        match (self.request.strength, answers) {
-            (..=1, _) => reasons,
-            (_, ..=1) => format!("too few answers: {reasons}"),
-            _ => format!("no agreement: {reasons}"),
-        }
-    }
-
-    /// The beginning of an answer, in quotes.
-    fn shown(&self, seat: usize) -> String {
-        const SHOWN: usize = 40;
-        let Some(Ok(answer)) = &self.places[seat].answer else { return String::new() };
-        let more = if answer.len() > SHOWN { "..." } else { "" };
-        format!("{:?}{more}", String::from_utf8_lossy(&answer[..answer.len().min(SHOWN)]))
     }
 }
 

@@ -19,7 +19,7 @@ use super::{
         Vote, program,
     },
 };
-use crate::toolset::voter::pipelined;
+use crate::toolset::round::pipelined;
 
 const VOTINGS: [Voting; 5] =
     [Voting::Majority, Voting::Plurality, Voting::Consensus, Voting::Median, Voting::WeightedAverage];
