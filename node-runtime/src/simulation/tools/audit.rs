@@ -29,6 +29,11 @@ impl Exchange {
         self.outcome() == Some(&Reply::Done)
     }
 
+    /// Whether its client still waits.
+    pub(super) fn is_open(&self) -> bool {
+        self.reply.is_none() && self.gone.is_none()
+    }
+
     fn ended(&self) -> Time {
         self.reply.as_ref().map_or(NEVER, |(at, _)| *at)
     }
@@ -71,7 +76,7 @@ impl World {
     /// Only a wait for mail, or for a request, may last for ever.
     pub(super) fn unanswered(&self) -> Option<&Exchange> {
         let is_owed = |it: &&Exchange| !matches!(it.ask, Ask::Request | Ask::Receive { micros: None, .. });
-        self.shell.exchanges.iter().filter(is_owed).find(|it| it.reply.is_none() && !it.is_gone)
+        self.shell.exchanges.iter().filter(is_owed).find(|it| it.is_open())
     }
 
     /// No answer is wrong, no call is given up for silence, and nothing that is `owed` has failed.
@@ -215,7 +220,7 @@ impl World {
             };
             for (earlier, pass) in waits(task).filter(|it| it.is_done()).enumerate() {
                 let come = waits(other).filter(|it| it.asked <= pass.ended() && !is_spent(it, pass.asked));
-                let waits_on = may_be_lost && come.clone().any(|it| !it.is_gone && it.ended() >= pass.asked);
+                let waits_on = may_be_lost && come.clone().any(|it| it.gone.unwrap_or(it.ended()) >= pass.asked);
                 if come.count() <= earlier && !waits_on {
                     let history = waits(task).chain(waits(other)).filter(|it| it.asked <= pass.ended());
                     let history = history.map(|it| format!("\n{:?} at {:?}: {:?}", it.asker(), it.asked, it.reply));

@@ -100,7 +100,7 @@ impl World {
         for number in 0..self.shell.exchanges.len() {
             let exchange = &mut self.shell.exchanges[number];
             if exchange.task == Some((task, run)) && exchange.reply.is_none() {
-                exchange.is_gone = true;
+                exchange.gone.get_or_insert(self.now);
                 self.later(
                     Duration::ZERO,
                     id,

@@ -41,8 +41,8 @@ pub(super) struct Exchange {
     pub(super) ask: Ask,
     pub(super) asked: Time,
     pub(super) reply: Option<(Time, Reply)>,
-    /// Its process, or its node, has ended before the reply.
-    pub(super) is_gone: bool,
+    /// When its process, or its node, ended before the reply.
+    pub(super) gone: Option<Time>,
 }
 
 #[derive(Default)]
@@ -88,7 +88,7 @@ impl Shell {
     pub(in crate::simulation) fn lose(&mut self, node: NodeId, layout: &Layout, now: Time) {
         self.died.insert(node, now);
         self.processes.retain(|task, _| layout.host_of(*task) != Some(node));
-        self.exchanges.iter_mut().filter(|it| it.node == node && it.reply.is_none()).for_each(|it| it.is_gone = true);
+        self.exchanges.iter_mut().filter(|it| it.node == node && it.is_open()).for_each(|it| it.gone = Some(now));
         if layout.host_of(RETRIED) == Some(node) {
             self.folder.recover();
         }
@@ -113,7 +113,7 @@ impl World {
             (None, Ask::Call(tool, body)) => Input::Call(client, TaskId(tool), body),
             (None, ask) => panic!("only a task can ask {ask:?}"),
         };
-        self.shell.exchanges.push(Exchange { node, task, ask, asked: self.now, reply: None, is_gone: false });
+        self.shell.exchanges.push(Exchange { node, task, ask, asked: self.now, reply: None, gone: None });
         self.later(Duration::ZERO, node, Act::Hear(input));
         number
     }
@@ -186,7 +186,7 @@ impl World {
     fn reply(&mut self, client: Client, reply: Reply) {
         let number = client.0 as usize - 1;
         let exchange = &mut self.shell.exchanges[number];
-        let (asker, is_gone) = (exchange.task, exchange.is_gone);
+        let (asker, is_gone) = (exchange.task, exchange.gone.is_some());
         if let Some(first) = exchange.reply.replace((self.now, reply.clone())) {
             return self.violate(format!("a client gets two replies: {first:?} and {reply:?}"));
         }

@@ -128,8 +128,8 @@ impl Storm {
             14 => (world.ask(REPORTER, Ask::Error(REPORTED)), true),
             _ => {
                 let is_free = |world: &World, peer: TaskId| {
-                    let mut waits = world.shell.exchanges.iter().filter(|it| it.ask == Ask::Barrier(1) && !it.is_gone);
-                    !waits.any(|it| it.reply.is_none() && it.task.is_some_and(|(task, _)| task == peer))
+                    let mut waits = world.shell.exchanges.iter().filter(|it| it.ask == Ask::Barrier(1));
+                    !waits.any(|it| it.is_open() && it.task.is_some_and(|(task, _)| task == peer))
                 };
                 for peer in PEERS {
                     if is_free(world, peer) && world.random.u8(..4) > 0 {
