@@ -14,6 +14,7 @@ use tonic::Status;
 
 use crate::{
     catalog::{Act, Catalog, Mirror, Touched},
+    clerk::Clerk,
     clock::Moment,
     fleet::SessionId,
     live::{Live, Peer, Topic},
@@ -35,8 +36,9 @@ pub(crate) enum Health {
 
 pub(crate) struct Hub {
     pub(crate) name: Arc<str>,
-    /// Held across calls to the store, so only on blocking threads.
+    /// Held across calls to the store, so only by the clerk.
     catalog: Mutex<Catalog>,
+    clerk: Clerk,
     pub(crate) state: Mirror,
     live: Mutex<Live>,
     pub(crate) health: watch::Sender<Health>,
@@ -54,7 +56,7 @@ pub(crate) struct Hub {
 
 impl Hub {
     /// `has_news` is the store's. If that `is_shared`, the hub waits to be told of its peers.
-    pub(crate) fn new(name: Arc<str>, catalog: Catalog, has_news: Arc<Notify>, is_shared: bool) -> Self {
+    pub(crate) fn new(name: Arc<str>, catalog: Catalog, clerk: Clerk, has_news: Arc<Notify>, is_shared: bool) -> Self {
         let alone =
             (0, Peer { name: Arc::clone(&name), revision: 0, seniority: 0, home: String::new(), trust: String::new() });
         let peers = Some(alone).filter(|_| !is_shared).into_iter().collect();
@@ -65,6 +67,7 @@ impl Hub {
         let hub = Self {
             name,
             catalog,
+            clerk,
             state,
             live,
             health,
@@ -85,13 +88,13 @@ impl Hub {
         Act { who: format!("broker {}", self.name), why: why.into() }
     }
 
-    /// Runs `work` on a thread that may block. The fleet hears of what it changed before any other change is made.
+    /// Runs `work` on the clerk's thread, where it may block. The fleet hears of what it changed before any other change is made.
     pub(crate) async fn with_catalog<T: Send + 'static>(
         self: &Arc<Self>,
         work: impl FnOnce(&mut Catalog) -> Result<T, Status> + Send + 'static,
     ) -> Result<T, Status> {
         let hub = Arc::clone(self);
-        let job = tokio::task::spawn_blocking(move || {
+        let job = self.clerk.run(move || {
             let mut catalog = lock(&hub.catalog);
             // Asked only now, so that calls do not queue up to find it out one by one.
             if *hub.health.borrow() == Health::CutOff {
@@ -101,19 +104,19 @@ impl Hub {
             hub.follow(&mut catalog);
             outcome
         });
-        job.await.map_err(|_| Status::internal("the broker failed; see its log"))?
+        job.await.ok_or_else(|| Status::internal("the broker failed; see its log"))?
     }
 
     /// A revocation must not depend on the store, so this goes round the check of [`Self::with_catalog`].
     pub(crate) async fn set_trust(self: &Arc<Self>, trust: Trust) {
         let hub = Arc::clone(self);
-        let job = tokio::task::spawn_blocking(move || {
+        let job = self.clerk.run(move || {
             let mut catalog = lock(&hub.catalog);
             catalog.set_trust(trust, &hub.act("it was told to reload")).into_iter().for_each(|entry| hub.note(entry));
             hub.live().trust = catalog.trust();
             hub.follow(&mut catalog);
         });
-        let _ = job.await;
+        job.await;
     }
 
     /// Passes on what has changed in the catalog.

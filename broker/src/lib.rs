@@ -9,6 +9,7 @@
 //!
 //! The shells around them:
 //! - `hub` holds all that, the part that is not stored in `live`, behind `locks`; and for each node an `outbox`.
+//!   Its `clerk` is the thread that waits for the store.
 //! - `pilot` acts on readings and trials, and `sharing` joins other brokers through etcd.
 //! - `service` is the gRPC methods, and `monitor` the page and the metrics, both behind `access`.
 //! - `server` starts and stops it all, as `options` say.
@@ -17,6 +18,7 @@
 mod access;
 mod catalog;
 mod census;
+mod clerk;
 mod clock;
 mod fleet;
 mod hub;

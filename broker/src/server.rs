@@ -20,6 +20,7 @@ use tokio_rustls::rustls::ServerConfig;
 use crate::{
     Options,
     catalog::{Act, Catalog, migration},
+    clerk::Clerk,
     hub::{Health, Hub},
     live::Topic,
     monitor::Monitor,
@@ -104,11 +105,17 @@ impl Broker {
             (Arc::new(Notify::new()), |why: &str| Act { who: format!("broker {name}"), why: why.to_owned() });
         let open = || {
             let (store, home, peers) = open_store(&options, &has_news)?;
-            let mut catalog = Catalog::open(store, trust, home, options.audit_entries.max(1))
+            let clerk = Clerk::start()
+                .map_err(|error| StartError(format!("cannot start a thread: {}", rcode_files::describe(&error))))?;
+            let retention = options.audit_entries.max(1);
+            let mut catalog = clerk
+                .wait_for(move || Catalog::open(store, trust, home, retention))
+                .ok_or_else(|| FileError::new(&data, "reading the store failed; see the log"))?
                 .map_err(|status| FileError::new(&data, status.message()))?;
             catalog.adopt_token_files(&data, &act("its file was new, or out of date, at a start"))?;
             let problems = catalog.take_policies(&policies, &scan, &BTreeSet::new(), &act(SAVED));
-            let hub = Arc::new(Hub::new(Arc::clone(&name), catalog, Arc::clone(&has_news), options.etcd.is_some()));
+            let hub =
+                Arc::new(Hub::new(Arc::clone(&name), catalog, clerk, Arc::clone(&has_news), options.etcd.is_some()));
             hub.set_problem(Topic::Policies, problems);
             Ok::<_, StartError>((hub, peers))
         };

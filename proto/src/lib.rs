@@ -14,6 +14,8 @@ mod keys;
 pub mod tls;
 
 pub use applet::{Applet, AppletError, Digest, MAX_APPLET_BYTES};
+#[doc(hidden)]
+pub use incidents::Listed;
 pub use keys::{KeyError, PublicKey, SigningKey, Trust};
 
 /// The package `rcode.v1`.

@@ -4,7 +4,7 @@
 use std::collections::{BinaryHeap, HashMap};
 
 use prost::Message;
-use rcode_proto::v1;
+use rcode_proto::{Listed, v1};
 use tonic::Status;
 
 use super::{
@@ -55,10 +55,6 @@ impl Origin {
     }
 }
 
-fn cluster(incident: &v1::Incident) -> (&str, &str, &str) {
-    (&incident.environment, &incident.app, &incident.cluster)
-}
-
 impl State {
     fn archive(&self) -> Archive {
         self.archive.get(ARCHIVE).map(|archive| Archive::clone(archive)).unwrap_or_default()
@@ -70,20 +66,20 @@ impl State {
 
     /// Removes incidents until `needed` bytes are free, or the change is full. Returns how many.
     fn make_room(&self, change: &mut Change, needed: usize) -> u64 {
-        let taken: u64 = self.incidents.iter().map(|(_, filed)| filed.bytes).sum();
+        let taken: u64 = self.incidents.iter().map(|it| it.filed.bytes).sum();
         let mut excess = (taken + needed as u64).saturating_sub(KEPT_BYTES as u64);
         let mut clusters: HashMap<_, (u64, Vec<_>)> = HashMap::new();
-        for (id, filed) in self.incidents.iter().take_while(|_| excess > 0) {
-            let (bytes, all) = clusters.entry(cluster(&filed.incident)).or_default();
-            *bytes += filed.bytes;
-            all.push((std::cmp::Reverse(filed.position), filed.bytes, id));
+        for it in self.incidents.iter().take_while(|_| excess > 0) {
+            let (bytes, all) = clusters.entry(it.whose()).or_default();
+            *bytes += it.filed.bytes;
+            all.push((std::cmp::Reverse(it.filed.position), it.filed.bytes, it.id()));
         }
         let heaps = clusters.into_values().map(|(bytes, all)| (bytes, BinaryHeap::from(all)));
         let (mut clusters, mut removed): (Vec<_>, _) = (heaps.collect(), 0);
         while excess > 0 && change.writes.len() < crate::store::MAX_WRITES - BATCH - 1 {
             let Some((room, oldest)) = clusters.iter_mut().max_by_key(|(bytes, _)| *bytes) else { break };
             let Some((_, bytes, id)) = oldest.pop() else { break };
-            self.incidents.delete(change, id);
+            self.incidents.get(id).into_iter().for_each(|it| it.delete(change));
             (*room, excess, removed) = (*room - bytes, excess.saturating_sub(bytes), removed + 1);
         }
         removed
@@ -94,8 +90,7 @@ impl State {
         request: &v1::ListIncidentsRequest,
     ) -> Result<v1::ListIncidentsResponse, Status> {
         let Archive { position, dropped } = self.archive();
-        let page =
-            request.page(self.incidents.iter().map(|(_, filed)| (filed.position, &filed.incident)), position, dropped);
+        let page = request.page(self.incidents.iter().map(|it| (it.filed.position, it)), position, dropped);
         page.ok_or_else(|| Status::invalid_argument("that page_token is not from this listing"))
     }
 }
@@ -113,19 +108,22 @@ impl Catalog {
             let is_filed = self.change(|_, state, change| {
                 let is_news = |new: &&v1::Incident| {
                     let old = state.incidents.get(&new.id);
-                    old.is_none_or(|old| old.incident.revision < new.revision && cluster(&old.incident) == cluster(new))
+                    old.is_none_or(|old| old.revision < new.revision && old.whose() == new.whose())
                 };
                 let (news, mut archive): (Vec<_>, _) = (batch.iter().filter(is_news).collect(), state.archive());
                 let grown = |new: &&v1::Incident| {
-                    size(new).saturating_sub(state.incidents.get(&new.id).map_or(0, |old| old.bytes as usize))
+                    size(new).saturating_sub(state.incidents.get(&new.id).map_or(0, |old| old.filed.bytes as usize))
                 };
                 let removed = state.make_room(change, news.iter().map(grown).sum());
                 let has_room = change.writes.len() < crate::store::MAX_WRITES - BATCH - 1;
                 archive.dropped = archive.dropped.saturating_add(dropped).saturating_add(removed);
                 for incident in news.into_iter().filter(|_| has_room) {
                     archive.position += 1;
-                    let filed =
-                        Filed { incident: incident.clone(), position: archive.position, bytes: size(incident) as u64 };
+                    let filed = Filed {
+                        incident: incident.encode_to_vec().into(),
+                        position: archive.position,
+                        bytes: size(incident) as u64,
+                    };
                     state.incidents.put(change, &incident.id, &filed);
                 }
                 if archive != state.archive() {
@@ -145,12 +143,28 @@ mod tests {
     use super::*;
     use crate::store::embedded::Embedded;
 
+    fn open(folder: &tempfile::TempDir) -> Catalog {
+        let store = Box::new(Embedded::open(folder.path(), |_| Vec::new()).unwrap());
+        let trust = rcode_proto::Trust::new(vec![rcode_proto::SigningKey::generate().unwrap().public()], 1).unwrap();
+        Catalog::open(store, trust, String::new(), 10).unwrap()
+    }
+
+    #[test]
+    fn rows_lie_in_the_order_of_their_first_filing_and_a_revision_takes_its_row() {
+        let folder = tempfile::tempdir().unwrap();
+        for (id, revision) in [("f0", 1), ("0a", 1), ("f0", 2), ("77", 1), ("0a", 2)] {
+            let incidents = vec![v1::Incident { id: id.into(), revision, ..Default::default() }];
+            open(&folder).file(&v1::History { incidents, ..Default::default() }).unwrap();
+        }
+        let rows = open(&folder).store.range("state/incident/".."state/incident0", 10).unwrap();
+        let rows = rows.into_iter().map(|(_, row)| v1::Incident::decode(Filed::decode(row).unwrap().incident).unwrap());
+        assert_eq!(Vec::from_iter(rows.map(|it| format!("{}@{}", it.id, it.revision))), ["f0@2", "0a@2", "77@1"]);
+    }
+
     #[test]
     fn a_storm_at_one_cluster_drops_only_its_own_oldest_and_counts_them() {
         let folder = tempfile::tempdir().unwrap();
-        let store = Box::new(Embedded::open(folder.path(), |_| Vec::new()).unwrap());
-        let trust = rcode_proto::Trust::new(vec![rcode_proto::SigningKey::generate().unwrap().public()], 1).unwrap();
-        let mut catalog = Catalog::open(store, trust, String::new(), 10).unwrap();
+        let mut catalog = open(&folder);
         let incident = |cluster: &str, n: u64, revision, bytes| v1::Incident {
             id: format!("{n:012x}"),
             revision,

@@ -1,8 +1,9 @@
 //! All that the broker keeps, and every change to it.
 //!
-//! A change is planned from the `state`, and goes to the store in one transaction with its `audit` entries. If another
-//! broker was quicker, it is planned again. `publishing`, `trials`, `profiles`, `tokens`, `incidents` and `backup` plan the changes;
-//! `library` says which version a name means, and `targets` what follows for the nodes; `records` is the stored format, and `migration` reads the format before.
+//! A change is planned from the `state`, with its `shelf` of incidents, and goes to the store in one transaction with its
+//! `audit` entries. If another broker was quicker, it is planned again. `publishing`, `trials`, `profiles`, `tokens`,
+//! `incidents` and `backup` plan the changes; `library` says which version a name means, and `targets` what follows for
+//! the nodes; `records` is the stored format, and `migration` reads the format before.
 
 pub(crate) mod audit;
 mod backup;
@@ -12,6 +13,7 @@ pub(crate) mod migration;
 pub(crate) mod profiles;
 mod publishing;
 pub(crate) mod records;
+mod shelf;
 mod state;
 pub(crate) mod targets;
 pub(crate) mod tokens;

@@ -1,5 +1,6 @@
 //! The records of the store, and of backups. Their tags are the format: add fields, and change none.
 
+use bytes::Bytes;
 use prost::Message;
 use rcode_proto::v1;
 
@@ -65,8 +66,9 @@ pub(crate) struct Journal {
 /// An incident.
 #[derive(Clone, PartialEq, Message)]
 pub(crate) struct Filed {
-    #[prost(message, required, tag = "1")]
-    pub(crate) incident: v1::Incident,
+    /// A `v1::Incident`.
+    #[prost(bytes = "bytes", tag = "1")]
+    pub(super) incident: Bytes,
     /// Counts up with each filing, in the whole store.
     #[prost(uint64, tag = "2")]
     pub(super) position: u64,

@@ -15,7 +15,8 @@ use tonic::Status;
 
 use super::{
     Change,
-    records::{Archive, Filed, Journal, Pin, Reading, Secret, Trial},
+    records::{Archive, Journal, Pin, Reading, Secret, Trial},
+    shelf::Shelf,
 };
 use crate::{
     clock::Moment,
@@ -129,8 +130,8 @@ pub(crate) struct State {
     pub(super) taken: Table<Vec<u8>>,
     /// One row.
     pub(super) journal: Table<Journal>,
-    /// By id; and one row that counts them.
-    pub(crate) incidents: Table<Filed>,
+    pub(crate) incidents: Shelf,
+    /// One row, which counts them.
     pub(super) archive: Table<Archive>,
     pub(super) policies: Policies,
     pub(crate) environments: BTreeMap<String, Arc<Policy>>,
@@ -155,7 +156,7 @@ impl Default for State {
             secrets: Table::new("secret"),
             taken: Table::new("taken"),
             journal: Table::new("journal"),
-            incidents: Table::new("incident"),
+            incidents: Shelf::default(),
             archive: Table::new("archive"),
             policies: Policies::new(),
             environments: BTreeMap::new(),
@@ -185,7 +186,7 @@ impl State {
             touched.secrets |= self.secrets.apply(table, key, value, now);
             self.taken.apply(table, key, value, now);
             self.journal.apply(table, key, value, now);
-            self.incidents.apply(table, key, value, now);
+            self.incidents.apply(table, key, value);
             self.archive.apply(table, key, value, now);
         }
         if has_policies {

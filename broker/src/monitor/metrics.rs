@@ -29,7 +29,7 @@ impl Monitor {
 
         let state = self.hub.state.read();
         metrics.gauge("applet_versions", "The versions in the library.", &[], state.applets.iter().len() as f64);
-        metrics.gauge("incidents_kept", "The incidents in the store.", &[], state.incidents.iter().len() as f64);
+        metrics.gauge("incidents_kept", "The incidents in the store.", &[], state.incidents.count() as f64);
         metrics.counter(
             "incidents_dropped_total",
             "Incidents that were removed, or never arrived.",
