@@ -28,6 +28,8 @@ pub(super) enum Parcel {
         watchdog: TaskId,
         from: (TaskId, RunId),
         age: Duration,
+        /// The watchdog's period in the sender's applet.
+        pace: Duration,
     },
     /// A script's message has an identity, since a new manager may send it again.
     Letter {

@@ -106,7 +106,9 @@ impl Tools {
 
     fn open(&mut self, desk: &mut Desk<'_>, from: NodeId, parcel: Parcel) {
         match parcel {
-            Parcel::Beat { watchdog, from, age } => self.watchdogs.feed(desk, watchdog, from, desk.now.before(age)),
+            Parcel::Beat { watchdog, from, age, pace } => {
+                self.watchdogs.feed(desk, watchdog, from, desk.now.before(age), pace)
+            }
             Parcel::Letter { ticket, to, mail, identity } => {
                 let outcome = self.mailboxes.deposit(desk, to, mail, identity);
                 desk.send(from, Parcel::Receipt { ticket, to, outcome });

@@ -24,9 +24,14 @@ use crate::{
 
 /// Watchdogs that only report, with a period of 200 ms; in version 2 of 80 ms, and in version 3 of a second.
 fn watching(version: u32) -> Arc<Verified> {
+    watching_after("", version)
+}
+
+fn watching_after(preamble: &str, version: u32) -> Arc<Verified> {
     let period = [200, 80, 1000][version as usize - 1];
     let source = format!(
-        "TASK 96 IS NODE 2
+        "{preamble}
+        TASK 96 IS NODE 2
         WATCHDOG 95 WATCHES TASK 90 HEARTBEATS EVERY {period} MS END
         WATCHDOG 96 WATCHES TASK 91 HEARTBEATS EVERY {period} MS END
         WATCHDOG 97 WATCHES TASK 92 HEARTBEATS EVERY {period} MS END
@@ -154,6 +159,40 @@ fn a_swap_begins_a_period_and_a_daemon_is_held_to_the_one_it_was_told_until_it_r
         world.run_for(ms(300));
         hung.into_iter().for_each(|(task, beaten, period)| assert_after(beaten, world.misses(task)[0], period));
         assert_eq!(world.violation, None);
+    }
+}
+
+#[test]
+fn a_run_that_begins_together_with_a_swap_has_its_grace() {
+    for (seed, task) in (0..8).zip([PULSING, DAEMON].into_iter().cycle()) {
+        let mut world = settled(seed, watching);
+        let (node, manager) = (world.layout.tasks[&task].node, world.managers()[0]);
+        world.fail(task, 1);
+        world.run_for(Duration::from_micros(50));
+        world.freeze(node, true);
+        world.assign(world.ids().into_iter().find(|it| *it != node).unwrap_or(manager), 2);
+        world.run_for(ms(1500));
+        world.freeze(node, false);
+        world.run_until(|world| world.is_running(task));
+        let began = world.hang(task);
+        world.run_for(ms(1100));
+        assert_after(began, world.misses(task)[0], 1000);
+    }
+}
+
+#[test]
+fn a_distant_task_is_not_blamed_while_only_one_of_the_two_nodes_has_swapped() {
+    for (seed, (version, is_lookout)) in (0..40).zip([(2, false), (3, true)].into_iter().cycle()) {
+        let mut world = settled(seed, |version| watching_after("DEFINE 0 = MANAGER", version));
+        let laggard = if is_lookout { LOOKOUT } else { world.layout.tasks[&DISTANT].node };
+        let has_swapped = |world: &World, node| world.nodes[&node].member.standing.id().unwrap().version == version;
+        world.run_for(ms(1500 + seed * 7));
+        world.assign(NodeId(0), version);
+        world.run_until(|world| has_swapped(world, NodeId(0)));
+        world.nodes.get_mut(&laggard).unwrap().hung = true;
+        world.run_for(ms(3000));
+        assert!(has_swapped(&world, laggard));
+        assert_eq!(world.misses(DISTANT), [], "seed {seed}");
     }
 }
 

@@ -1,6 +1,6 @@
 //! Heartbeats, from wherever they come.
 
-use std::sync::Arc;
+use std::{sync::Arc, time::Duration};
 
 use rcode_ariel::TaskId;
 use rcode_sdk::{Address, Error, ErrorKind};
@@ -22,7 +22,7 @@ impl Watchdogs {
         (heart.has_beaten, heart.probe_failure) = (true, None);
         heart.set_relay(false);
         let from = (task, heart.run);
-        self.watchers(task).into_iter().for_each(|id| self.feed(desk, id, from, at));
+        self.watchers(task).into_iter().for_each(|id| self.feed(desk, id, from, at, Duration::ZERO));
     }
 
     /// One that has come by systemd's protocol.
@@ -61,7 +61,7 @@ impl Watchdogs {
         }
         for id in ids {
             if self.watchdogs.contains_key(&id) {
-                self.feed(desk, id, from, desk.now)
+                self.feed(desk, id, from, desk.now, Duration::ZERO)
             } else {
                 self.relays.send(desk, id, from, desk.now)
             }
@@ -69,7 +69,15 @@ impl Watchdogs {
         Ok(())
     }
 
-    pub(in crate::toolset) fn feed(&mut self, desk: &mut Desk<'_>, id: TaskId, from: (TaskId, RunId), at: Time) {
+    /// `pace` is zero, unless another node has passed the heartbeat on.
+    pub(in crate::toolset) fn feed(
+        &mut self,
+        desk: &mut Desk<'_>,
+        id: TaskId,
+        from: (TaskId, RunId),
+        at: Time,
+        pace: Duration,
+    ) {
         let Some(watchdog) = self.watchdogs.get_mut(&id).filter(|watchdog| watchdog.order.is_some()) else { return };
         let (watched, period) = (watchdog.placed.declared.watches, watchdog.placed.period());
         if (watched.is_some() && watchdog.subject != Some(from)) || at < watchdog.beaten {
@@ -78,7 +86,7 @@ impl Watchdogs {
         let is_late = std::mem::take(&mut watchdog.misses) > 0 || !self.tom.is_pending(Timer::Deadline(id));
         let met = if is_late { 0 } else { ((at - watchdog.credited).as_micros() / period.as_micros()) as u32 };
         watchdog.credited = if is_late { at } else { watchdog.credited + period * met };
-        (watchdog.subject, watchdog.beaten, watchdog.is_reprieved) = (Some(from), at, false);
+        (watchdog.subject, watchdog.beaten, watchdog.pace, watchdog.is_reprieved) = (Some(from), at, pace, false);
         let is_local = |task: &TaskId| desk.host.run(*task).is_some();
         let (local, is_home) = (watched.filter(is_local), watchdog.placed.home == desk.me());
         if met > 0 && (watched.is_none() || local.is_some()) {

@@ -43,6 +43,8 @@ struct Watchdog {
     /// The run that it watches, else the one that fed it last.
     subject: Option<(TaskId, RunId)>,
     beaten: Time,
+    /// The period by which another node paces the heartbeats that it passes on. It differs while only one has swapped.
+    pace: Duration,
     /// Up to when met periods are counted.
     credited: Time,
     misses: u32,
@@ -91,7 +93,7 @@ impl Watchdogs {
                 self.concerned.entry(task).or_default().push(*id);
             }
             if is_retimed && self.tom.is_pending(Timer::Deadline(*id)) {
-                self.arm(desk, *id);
+                self.retime(desk, *id);
             }
             self.review_watchdog(desk, *id);
             // A reload may have given its task a probe.
@@ -156,10 +158,20 @@ impl Watchdogs {
         }
     }
 
+    /// A twin tells the other node at once, which would take a slower pace for a miss.
+    fn retime(&mut self, desk: &mut Desk<'_>, id: TaskId) {
+        let Watchdog { placed, subject, misses, .. } = &self.watchdogs[&id];
+        let is_twin = placed.home != desk.me() && *misses == 0;
+        if let Some(from) = subject.filter(|(task, run)| is_twin && self.has_beaten(*task, *run)) {
+            self.relays.send(desk, id, from, desk.now);
+        }
+        self.arm(desk, id);
+    }
+
     /// Begins a period now; a longer one if the task may still be starting.
     fn arm(&mut self, desk: &mut Desk<'_>, id: TaskId) {
         let Some(watchdog) = self.watchdogs.get_mut(&id) else { return };
-        (watchdog.misses, watchdog.credited, watchdog.beaten) = (0, desk.now, desk.now);
+        (watchdog.misses, watchdog.credited, watchdog.beaten, watchdog.pace) = (0, desk.now, desk.now, Duration::ZERO);
         let watched = watchdog.placed.declared.watches;
         let grace = watched.map_or(UNWATCHED, |task| self.grace_left(desk, task));
         if let Some(task) = watched.filter(|task| has_probe(desk, *task)) {
@@ -171,18 +183,23 @@ impl Watchdogs {
     /// How much longer a task's run may take to its first heartbeat. Of another node's, all of its grace.
     fn grace_left(&self, desk: &Desk<'_>, task: TaskId) -> Duration {
         let grace = desk.office.layout.tasks.get(&task).map(|placement| placement.start_grace).unwrap_or_default();
-        match desk.host.run(task).and_then(|run| run.live_since) {
-            Some(_) if self.hearts.get(&task).is_some_and(|heart| heart.has_beaten) => Duration::ZERO,
-            Some(since) => (since + grace) - desk.now,
+        match desk.host.run(task).and_then(|run| Some((run.id, run.live_since?))) {
+            Some((run, _)) if self.has_beaten(task, run) => Duration::ZERO,
+            Some((_, since)) => (since + grace) - desk.now,
             None => grace,
         }
     }
 
+    /// When a run begins together with a swap, the heart is still that of the run before.
+    fn has_beaten(&self, task: TaskId, run: RunId) -> bool {
+        self.hearts.get(&task).is_some_and(|heart| heart.run == run && heart.has_beaten)
+    }
+
     /// The period in force.
     fn period(&self, id: TaskId) -> Duration {
-        let placed = &self.watchdogs[&id].placed;
+        let Watchdog { placed, pace, .. } = &self.watchdogs[&id];
         let heart = placed.declared.watches.and_then(|task| self.hearts.get(&task));
-        heart.map_or(placed.period(), |heart| heart.period(placed.period()))
+        heart.map_or(placed.period(), |heart| heart.period(placed.period())).max(*pace)
     }
 
     /// The watchdogs here that watch `task`.
@@ -213,8 +230,18 @@ impl Watchdogs {
 
 impl Watchdog {
     fn new(placed: PlacedWatchdog) -> Self {
-        let (beaten, credited) = (Time(0), Time(0));
-        Self { placed, order: None, subject: None, beaten, credited, misses: 0, owes_news: false, is_reprieved: false }
+        let (beaten, pace, credited) = (Time(0), Duration::ZERO, Time(0));
+        Self {
+            placed,
+            order: None,
+            subject: None,
+            beaten,
+            pace,
+            credited,
+            misses: 0,
+            owes_news: false,
+            is_reprieved: false,
+        }
     }
 }
 

@@ -24,12 +24,12 @@ pub(super) struct Relays {
 impl Relays {
     pub(super) fn send(&mut self, desk: &mut Desk<'_>, watchdog: TaskId, from: (TaskId, RunId), at: Time) {
         let Some(placed) = desk.office.kit.as_ref().and_then(|kit| kit.watchdogs.get(&watchdog)) else { return };
-        let (home, pause) = (placed.home, placed.period() / PER_PERIOD);
+        let (home, pace) = (placed.home, placed.period());
         if self.pauses.is_pending(watchdog) {
             self.held.insert(watchdog, (from, at));
         } else if desk.is_up(home) {
-            self.pauses.once(watchdog, desk.now, pause);
-            desk.send(home, Parcel::Beat { watchdog, from, age: desk.now - at });
+            self.pauses.once(watchdog, desk.now, pace / PER_PERIOD);
+            desk.send(home, Parcel::Beat { watchdog, from, age: desk.now - at, pace });
         }
     }
 
