@@ -165,14 +165,18 @@ fn a_swap_begins_a_period_and_a_daemon_is_held_to_the_one_it_was_told_until_it_r
 #[test]
 fn a_run_that_begins_together_with_a_swap_has_its_grace() {
     for (seed, task) in (0..8).zip([PULSING, DAEMON].into_iter().cycle()) {
-        let mut world = settled(seed, watching);
-        let (node, manager) = (world.layout.tasks[&task].node, world.managers()[0]);
+        let mut world = World::of(seed, cast::layout(3, true), watching);
+        world.settle().unwrap();
+        world.run_for(ms(1000));
+        let node = world.layout.tasks[&task].node;
+        // Its node hears of the restart and of the swap in one ledger.
+        world.network.cut.extend(world.ids().into_iter().map(|other| (other, node)));
         world.fail(task, 1);
-        world.run_for(Duration::from_micros(50));
-        world.freeze(node, true);
-        world.assign(world.ids().into_iter().find(|it| *it != node).unwrap_or(manager), 2);
+        world.run_for(ms(20));
+        world.network.split(&[node], &world.ids());
+        world.ids().into_iter().for_each(|node| world.assign(node, 2));
         world.run_for(ms(1500));
-        world.freeze(node, false);
+        world.network.cut.clear();
         world.run_until(|world| world.is_running(task));
         let began = world.hang(task);
         world.run_for(ms(1100));
