@@ -122,6 +122,12 @@ impl Barriers {
         desk.reply(client, if missing.is_empty() { Ok(Reply::Done) } else { Err(error) });
     }
 
+    /// The node `from` asks whether a waiter still waits for it.
+    pub(super) fn recalled(&mut self, desk: &mut Desk<'_>, from: NodeId, ticket: Ticket) {
+        self.waiters.entry(ticket).and_modify(|waiter| waiter.keeper = waiter.keeper.filter(|keeper| *keeper != from));
+        self.review(desk);
+    }
+
     pub(super) fn give_up(&mut self, desk: &mut Desk<'_>, ticket: Ticket) {
         if let Some(waiter) =
             self.waiters.get_mut(&ticket).filter(|waiter| desk.was_paused(waiter.deadline, KEEPER / 10))
@@ -185,6 +191,14 @@ impl Barriers {
         let missing: Vec<_> = declared.members.iter().copied().filter(is_missed).collect();
         if !missing.is_empty() && !time_is_up {
             return;
+        }
+        // After a pause beyond the time-out, others may have had their answer from another keeper. They must come anew.
+        let is_remote = |it: &Arrival| it.from != desk.me();
+        if !time_is_up && self.deadlines.get(&id).is_none_or(|due| *due < desk.now) && come.iter().any(is_remote) {
+            let recalled = Vec::from_iter(self.kept.entry(id).or_default().extract_if(.., |it| is_remote(it)));
+            recalled.into_iter().for_each(|it| drop(desk.send(it.from, Parcel::Recall(it.ticket))));
+            self.deadlines.insert(id, desk.now + declared.timeout.into());
+            return desk.once(Timer::Barrier(id), declared.timeout.into());
         }
         desk.cancel(Timer::Barrier(id));
         for Arrival { task, from, ticket, .. } in self.kept.remove(&id).unwrap_or_default() {

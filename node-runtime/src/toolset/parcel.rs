@@ -97,6 +97,8 @@ pub(super) enum Parcel {
     /// The sender still waits for a word on this call. A voter repeats its ballots, or says that it has no more to say.
     Inquiry(CallId),
     NoMore(CallId),
+    /// A barrier's keeper has forgotten this arrival. If it still waits, it is to come again.
+    Recall(Ticket),
 }
 
 #[derive(Debug, Clone, Serialize, Deserialize)]

@@ -127,6 +127,7 @@ impl Tools {
                     self.calls.write_off(desk, call.1, from, Lack::Unheard);
                 }
             }
+            Parcel::Recall(ticket) => self.barriers.recalled(desk, from, ticket),
             Parcel::Arrive { ticket, barrier, task, stays } => {
                 self.barriers.arrive(desk, barrier, Arrival { task, from, ticket, stays })
             }

@@ -245,6 +245,22 @@ fn a_member_that_was_frozen_with_its_node_is_not_late() {
 }
 
 #[test]
+fn a_keeper_that_thaws_does_not_count_those_who_have_timed_out_elsewhere() {
+    let mut world = settled(5, cast::applet);
+    world.shell.distant_excused = Time(u64::MAX);
+    let others = [PEERS[1], PEERS[2]].map(|task| world.ask(task, Ask::Barrier(1)).unwrap());
+    world.run_for(ms(20));
+    world.freeze(NodeId(0), true);
+    world.run_until(|world| others.iter().all(|wait| !world.shell.exchanges[*wait].is_open()));
+    world.run_for(ms(100));
+    world.network.split(&[NodeId(0)], &world.ids());
+    world.freeze(NodeId(0), false);
+    let last = world.ask(PEERS[0], Ask::Barrier(1)).unwrap();
+    world.run_until(|world| !world.shell.exchanges[last].is_open());
+    assert!(!others.into_iter().chain([last]).any(|wait| world.shell.exchanges[wait].is_done()));
+}
+
+#[test]
 fn nobody_is_missing_at_a_barrier_for_a_pause_of_the_whole_cluster() {
     let mut world = settled(5, cast::applet);
     world.shell.distant_excused = Time(u64::MAX);
