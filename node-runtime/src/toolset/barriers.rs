@@ -195,8 +195,9 @@ impl Barriers {
         // After a pause beyond the time-out, others may have had their answer from another keeper. They must come anew.
         let is_remote = |it: &Arrival| it.from != desk.me();
         if !time_is_up && self.deadlines.get(&id).is_none_or(|due| *due < desk.now) && come.iter().any(is_remote) {
-            let recalled = Vec::from_iter(self.kept.entry(id).or_default().extract_if(.., |it| is_remote(it)));
-            recalled.into_iter().for_each(|it| drop(desk.send(it.from, Parcel::Recall(it.ticket))));
+            for it in Vec::from_iter(self.kept.entry(id).or_default().extract_if(.., |it| is_remote(it))) {
+                desk.send(it.from, Parcel::Recall(it.ticket));
+            }
             self.deadlines.insert(id, desk.now + declared.timeout.into());
             return desk.once(Timer::Barrier(id), declared.timeout.into());
         }
