@@ -13,8 +13,8 @@ use super::{
     Act, Catalog, Change, State,
     audit::{self, Kind},
     library::{file_key, version_key},
-    records::{Pin, Reading, Secret, Trial},
-    state::{POLICIES, Table, key_of},
+    records::{Pin, Reading, Secret, Trial, key_of},
+    state::{POLICIES, Table},
     tokens::Role,
 };
 use crate::policy::Policy;

@@ -12,8 +12,8 @@ use rcode_proto::{Applet, v1};
 use super::{
     Change, State,
     library::{file_key, info, version_key},
-    records::Pin,
-    state::{POLICIES, key_of},
+    records::{Pin, key_of},
+    state::POLICIES,
 };
 use crate::{policy::folder::digest, store::Row};
 

@@ -13,8 +13,8 @@ use tonic::Status;
 use super::{
     Act, Catalog, Stamped, State,
     audit::Kind,
-    records::{Pin, Reading},
-    state::{POLICIES, key_of},
+    records::{Pin, Reading, key_of},
+    state::POLICIES,
 };
 use crate::{
     clock::{Moment, millis},

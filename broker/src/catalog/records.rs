@@ -4,6 +4,17 @@ use bytes::Bytes;
 use prost::Message;
 use rcode_proto::v1;
 
+use crate::store::MIRRORED;
+
+pub(super) fn key_of(table: &str, key: &str) -> String {
+    format!("{MIRRORED}{table}/{key}")
+}
+
+/// The table and the key of a mirrored row.
+pub(super) fn split(key: &str) -> Option<(&str, &str)> {
+    key.strip_prefix(MIRRORED)?.split_once('/')
+}
+
 /// An environment's profile, as an operator or its readings chose it.
 #[derive(Clone, PartialEq, Message)]
 pub(crate) struct Pin {

@@ -9,7 +9,10 @@ use bytes::Bytes;
 use prost::{DecodeError, Message};
 use rcode_proto::{Listed, v1};
 
-use super::{Change, records::Filed, state::key_of};
+use super::{
+    Change,
+    records::{Filed, key_of},
+};
 
 const TABLE: &str = "incident";
 

@@ -15,7 +15,7 @@ use tonic::Status;
 
 use super::{
     Change,
-    records::{Archive, Journal, Pin, Reading, Secret, Trial},
+    records::{Archive, Journal, Pin, Reading, Secret, Trial, key_of, split},
     shelf::Shelf,
 };
 use crate::{
@@ -24,7 +24,7 @@ use crate::{
         Policy,
         folder::{Loaded, Policies},
     },
-    store::{MIRRORED, Update},
+    store::Update,
 };
 
 pub(super) const POLICIES: &str = "policy";
@@ -47,15 +47,6 @@ impl<T> Deref for Stamped<T> {
 pub(crate) struct Table<T> {
     pub(super) name: &'static str,
     rows: BTreeMap<String, Stamped<T>>,
-}
-
-pub(super) fn key_of(table: &str, key: &str) -> String {
-    format!("{MIRRORED}{table}/{key}")
-}
-
-/// The table and the key of a mirrored row.
-pub(super) fn split(key: &str) -> Option<(&str, &str)> {
-    key.strip_prefix(MIRRORED)?.split_once('/')
 }
 
 impl<T: Message + Default> Table<T> {

@@ -96,7 +96,7 @@ impl State {
     fn add(&self, change: &mut Change, secret: &str, (name, role): (&str, &str), home: &str) -> Result<(), Status> {
         if self
             .valid(name)
-            .filter(|(key, _)| !change.writes.contains_key(&super::state::key_of(self.secrets.name, key)))
+            .filter(|(key, _)| !change.writes.contains_key(&super::records::key_of(self.secrets.name, key)))
             .count()
             >= MAX_OF_A_NAME
         {
