@@ -37,9 +37,12 @@ fn publishes_switches_assignments_and_refusals_are_recorded_with_who_when_and_wh
         text.contains(" node 0 in plant: `restart`") && !text.contains('\x1b') && !text.contains("\nfor it"),
         "{text}"
     );
-    assert_eq!(
-        site.json("log -n 1")["entries"].as_array().unwrap()[..],
-        log["entries"].as_array().unwrap().last_chunk::<1>().unwrap()[..]
+    // The node has connected again, so the log may still grow.
+    let (newest, later) = (site.json("log -n 1"), site.json("log"));
+    let [newest] = &newest["entries"].as_array().unwrap()[..] else { panic!("{newest}") };
+    assert!(
+        each(&later["entries"]).skip(each(&log["entries"]).count() - 1).any(|it| it == newest),
+        "{newest}: {later}"
     );
 }
 
