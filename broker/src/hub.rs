@@ -88,7 +88,8 @@ impl Hub {
         Act { who: format!("broker {}", self.name), why: why.into() }
     }
 
-    /// Runs `work` on the clerk's thread, where it may block. The fleet hears of what it changed before any other change is made.
+    /// Runs `work` on the clerk's thread, where it may block. The fleet hears of what it changed before any other
+    /// change is made.
     pub(crate) async fn with_catalog<T: Send + 'static>(
         self: &Arc<Self>,
         work: impl FnOnce(&mut Catalog) -> Result<T, Status> + Send + 'static,

@@ -1,7 +1,7 @@
-//! The stored incidents, as every broker has them in memory: encoded, since decoded they take three times the room.
+//! The stored incidents, as every broker has them in memory: encoded, since decoded they take far more room.
 //!
 //! A row's key begins with the position at which its incident was first filed. So rows come at one end of the store and
-//! go at the other, and sled reuses its segments. Under keys in no order it grows to twice what it holds.
+//! go at the other, and sled reuses its segments. Under keys in no order, a full history's file keeps growing.
 
 use std::collections::BTreeMap;
 
