@@ -18,7 +18,7 @@ use crate::harness::{
 
 const ROOT: &str = env!("CARGO_MANIFEST_DIR");
 /// Added to each applet, so that a node that is only starved by other tests is not taken for lost.
-const SLOW_BEAT: &str = "MIA_SEND_TIMEOUT = 600 MS\nTAIA_SEND_TIMEOUT = 600 MS\n";
+pub(crate) const SLOW_BEAT: &str = "MIA_SEND_TIMEOUT = 600 MS\nTAIA_SEND_TIMEOUT = 600 MS\n";
 
 fn files(folder: &str) -> impl Iterator<Item = PathBuf> {
     Path::new(ROOT).join(folder).read_dir().unwrap().map(|entry| entry.unwrap().path())
@@ -196,7 +196,7 @@ fn await_state(site: &Site, id: u32, state: &str) -> Value {
 
 /// Signals the process of a task, and waits until another has taken its place.
 #[track_caller]
-fn strike(site: &Site, id: u32, with: Signal) {
+pub(crate) fn strike(site: &Site, id: u32, with: Signal) {
     let pid = |task: &Value| task["pid"].as_u64().map(|pid| pid as u32).filter(|pid| is_alive(*pid));
     let old = await_task(site, id, "runs", |task| pid(task).is_some())["pid"].as_u64().unwrap() as u32;
     signal(old, with);
@@ -248,7 +248,7 @@ fn sorted(site: &Site) -> Vec<(u64, u64)> {
 
 /// Waits until these workers and no others complete pieces, and no earlier piece is missing. None may be sorted twice.
 #[track_caller]
-fn await_full_throughput(site: &Site, workers: [u64; 3]) {
+pub(crate) fn await_full_throughput(site: &Site, workers: [u64; 3]) {
     let before = sorted(site);
     // Those that were in hand are no further ahead than one for each worker there is.
     let begun = before.iter().map(|(piece, _)| piece + 6).max().unwrap_or_default();

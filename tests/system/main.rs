@@ -5,6 +5,7 @@ mod applets;
 mod broker;
 mod cluster;
 mod commands;
+mod compatibility;
 mod delivery;
 mod formats;
 mod harness;

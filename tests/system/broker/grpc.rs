@@ -15,7 +15,7 @@ use tonic_reflection::pb::v1::{
 use super::with_broker;
 use crate::{
     applets::{self, RESTART},
-    harness::{Outcome, Site, worker},
+    harness::{Site, worker},
 };
 
 async fn connect(site: &Site, token: &str) -> Connection {
@@ -155,24 +155,4 @@ fn a_node_that_does_not_read_holds_up_no_other() {
     }
     site.rcode("profile auto plant --wait --timeout 100ms")
         .fails(1, "app/slow node 0 still runs no applet: restart@7 is on its way");
-}
-
-#[test]
-#[ignore = "needs a Python with grpcio-tools, as RCODE_TEST_PYTHON"]
-fn the_python_client_feeds_readings_and_switches_a_profile() {
-    let site = Site::running(1, &(worker(1, 0) + &crate::harness::spare(2, 0)));
-    site.condition("", "when = 'emi > 0.7'");
-    let (python, root) = (std::env::var("RCODE_TEST_PYTHON").unwrap_or("python3".into()), env!("CARGO_MANIFEST_DIR"));
-    let protos = std::fs::read_dir(format!("{root}/proto/proto/rcode/v1")).unwrap().map(|file| file.unwrap().path());
-    let generate =
-        ["-m", "grpc_tools.protoc", &format!("-I{root}/proto/proto"), "--python_out=.", "--grpc_python_out=."];
-    Outcome::of(site.program(&python, &generate).args(protos)).ok();
-    let client = |arguments: &[&str]| {
-        let mut command = site.program(&python, &[&format!("{root}/examples/python/client.py")]);
-        Outcome::of(command.args(arguments).env("PYTHONPATH", ".").env("no_grpc_proxy", site.ip().to_string()))
-    };
-    assert_eq!(client(&["feed", "plant", "emi", "0.1", "0.9"]).ok(), "emi = 0.1: calm\nemi = 0.9: storm\n");
-    site.await_applet("failover", 1);
-    assert_eq!(client(&["switch", "plant", "calm"]).ok(), "node 0 of app runs restart@1\n");
-    client(&["switch", "plant", "typhoon"]).fails(1, "NOT_FOUND: environment `plant` has no profile `typhoon`");
 }

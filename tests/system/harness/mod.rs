@@ -23,8 +23,8 @@ pub(crate) const RCODE: &str = env!("CARGO_BIN_EXE_rcode");
 pub(crate) const ANNOUNCE: &str = "echo $$ >> runs-$RCODE_TASK_ID";
 const PATIENCE: Duration = Duration::from_secs(60);
 
-/// What a site runs: the binary that was built, unless `RCODE_TEST_BINARY` has the whole path of another `rcode`.
-fn binary() -> String {
+/// The binary that was built, unless `RCODE_TEST_BINARY` has the whole path of another `rcode`.
+pub(crate) fn binary() -> String {
     std::env::var("RCODE_TEST_BINARY").unwrap_or_else(|_| RCODE.to_owned())
 }
 
@@ -60,12 +60,28 @@ pub(crate) fn spare(id: u32, node: u32) -> String {
     task(id, node, "exec sleep 1000", "autostart = false")
 }
 
-/// Compiles a file of the repository against the C library with this `extension`.
-pub(crate) fn compile(site: &Site, source: &str, extension: &str, program: &str) {
-    let root = Path::new(env!("CARGO_MANIFEST_DIR"));
-    let library = Path::new(RCODE).with_file_name("deps/librcode_c").with_extension(extension);
-    let mut command = site.program("cc", &["-Wall", "-Wextra", "-Werror", "-o", program, "-I"]);
-    Outcome::of(command.args([root.join("sdk/include"), root.join(source), library]).arg("-lm")).ok();
+/// A tree of the sources, and the folder of what cargo has made of them.
+pub(crate) struct Build {
+    pub(crate) source: PathBuf,
+    pub(crate) output: PathBuf,
+}
+
+impl Build {
+    pub(crate) fn current() -> Self {
+        Self { source: env!("CARGO_MANIFEST_DIR").into(), output: Path::new(RCODE).parent().unwrap().to_owned() }
+    }
+
+    /// Compiles one of its files against its C library with this `extension`.
+    pub(crate) fn compile(&self, site: &Site, file: &str, extension: &str, program: &str) {
+        let library = self.output.join("deps/librcode_c").with_extension(extension);
+        let mut command = site.program("cc", &["-Wall", "-Wextra", "-Werror", "-o", program, "-I"]);
+        Outcome::of(command.args([self.source.join("sdk/include"), self.source.join(file), library]).arg("-lm")).ok();
+    }
+}
+
+/// [`Build::compile`] of the current build.
+pub(crate) fn compile(site: &Site, file: &str, extension: &str, program: &str) {
+    Build::current().compile(site, file, extension, program);
 }
 
 pub(crate) fn each(list: &Value) -> std::slice::Iter<'_, Value> {
@@ -81,6 +97,8 @@ pub(crate) fn task_in(status: &Value, id: u32) -> &Value {
 }
 
 pub(crate) struct Site {
+    /// The `rcode` that runs whatever is started next.
+    pub(crate) binary: String,
     pub(crate) broker: Option<Daemon>,
     pub(crate) nodes: BTreeMap<u32, Daemon>,
     pub(crate) broker_address: SocketAddr,
@@ -92,7 +110,13 @@ pub(crate) struct Site {
 impl Site {
     /// The files of `rcode init`, and nothing running.
     pub(crate) fn new() -> Self {
-        let site = Self::empty();
+        Self::with_binary(binary())
+    }
+
+    /// Like [`Self::new`], with the whole path of another `rcode`.
+    pub(crate) fn with_binary(binary: String) -> Self {
+        let mut site = Self::empty();
+        site.binary = binary;
         let (broker, node) = (site.broker_address.to_string(), site.addresses[0].to_string());
         site.run(&["init", ".", "--broker-address", &broker, "--node-address", &node]).ok();
         site
@@ -109,7 +133,8 @@ impl Site {
             .map(|port| port.local_addr().unwrap())
             .collect();
         let folder = tempfile::tempdir().unwrap();
-        Self { broker: None, nodes: BTreeMap::new(), broker_address: addresses.pop().unwrap(), addresses, ip, folder }
+        let broker_address = addresses.pop().unwrap();
+        Self { binary: binary(), broker: None, nodes: BTreeMap::new(), broker_address, addresses, ip, folder }
     }
 
     /// A broker with the starter's applets, and `nodes` nodes that have agreed on a manager and run `restart@1`.
@@ -190,13 +215,13 @@ impl Site {
             .env("RCODE_BROKER", format!("http://{}", self.broker_address))
             .env("RCODE_TOKEN_FILE", "broker/admin.token");
         // So that tasks find `rcode task`.
-        let path = format!("{}:{}", binary().trim_end_matches("/rcode"), std::env::var("PATH").unwrap());
+        let path = format!("{}:{}", self.binary.trim_end_matches("/rcode"), std::env::var("PATH").unwrap());
         command.env(process::MARK, self.folder.path()).env("PATH", path);
         command
     }
 
     pub(crate) fn command(&self, arguments: &[&str]) -> Command {
-        self.program(&binary(), arguments)
+        self.program(&self.binary, arguments)
     }
 
     pub(crate) fn run(&self, arguments: &[&str]) -> Outcome {

@@ -27,7 +27,7 @@ fn agent() -> ureq::Agent {
 }
 
 /// The status and the body.
-fn get(address: &str, path: &str, token: &str) -> (u16, String) {
+pub(crate) fn get(address: &str, path: &str, token: &str) -> (u16, String) {
     let mut request = agent().get(format!("http://{address}{path}"));
     if !token.is_empty() {
         request = request.header("authorization", format!("Bearer {token}"));
