@@ -77,6 +77,7 @@ pub(crate) struct Member {
     pub(crate) role: RoleName,
     pub(crate) counters: Counters,
     doomed: BTreeMap<NodeId, Incarnation>,
+    departed: BTreeMap<NodeId, Incarnation>,
     guard: Guard,
     /// An injection has hung the backbone.
     is_tampered: bool,
@@ -104,6 +105,7 @@ impl Member {
             role: RoleName::Electing,
             counters: Counters::default(),
             doomed: BTreeMap::new(),
+            departed: BTreeMap::new(),
             guard,
             is_tampered: false,
             revival: None,
@@ -178,6 +180,16 @@ impl Member {
             roster: self.host.roster(),
             observations: self.host.reported().map(|(task, observation)| (task, observation.clone())).collect(),
             doomed: self.doomed.clone(),
+            departed: self.departed.clone(),
+        }
+    }
+
+    /// Sees an input on its way to the backbone. A peer says only once that it leaves, so that must outlive a hang.
+    pub(crate) fn note_input(&mut self, input: &backbone::Input) {
+        if let backbone::Input::Message(Envelope { from, stamp, body: Body::Bye, .. }) = input
+            && self.terms.layout.nodes.contains(from)
+        {
+            self.departed.insert(*from, stamp.incarnation);
         }
     }
 

@@ -55,8 +55,14 @@ pub(super) struct Contacts {
 }
 
 impl Contacts {
-    pub(super) fn new(me: NodeId, incarnation: Incarnation, nodes: &BTreeSet<NodeId>) -> Self {
-        let peers = nodes.iter().filter(|node| **node != me).map(|node| (*node, Peer::default())).collect();
+    pub(super) fn new(
+        me: NodeId,
+        incarnation: Incarnation,
+        nodes: &BTreeSet<NodeId>,
+        departed: &BTreeMap<NodeId, Incarnation>,
+    ) -> Self {
+        let peer = |node: &NodeId| (*node, Peer { left: departed.get(node).copied(), ..Peer::default() });
+        let peers = nodes.iter().filter(|node| **node != me).map(peer).collect();
         Self { me, stamp: Stamp { incarnation, time: Time(0) }, peers }
     }
 

@@ -64,6 +64,8 @@ pub(crate) struct Seed {
     pub(crate) observations: Vec<(TaskId, Observation)>,
     /// What [`Input::Doomed`] has said.
     pub(crate) doomed: BTreeMap<NodeId, Incarnation>,
+    /// The last process of each peer that has said that it is leaving.
+    pub(crate) departed: BTreeMap<NodeId, Incarnation>,
 }
 
 #[derive(Debug)]

@@ -70,7 +70,7 @@ fn has(roster: &Roster, task: TaskId) -> bool {
 
 impl Station {
     pub(super) fn new(seed: Seed, now: Time) -> Self {
-        let Seed { me, incarnation, terms, ledger, standing, roster, observations, doomed } = seed;
+        let Seed { me, incarnation, terms, ledger, standing, roster, observations, doomed, departed } = seed;
         let layout = Arc::clone(&terms.layout);
         let mut station = Self {
             me,
@@ -78,7 +78,7 @@ impl Station {
             now,
             tom: Tom::default(),
             timeouts: timeouts_of(&ledger, &standing),
-            contacts: Contacts::new(me, incarnation, &layout.nodes),
+            contacts: Contacts::new(me, incarnation, &layout.nodes, &departed),
             holdings: Holdings::new(terms, standing),
             accepted: ledger.version().epoch,
             promised: None,

@@ -163,7 +163,10 @@ impl Node {
                     self.member.hear_backbone(output, self.clock.now());
                 },
                 // Peers first: a storm of exits must not make this node deaf.
-                Some(input) = self.inputs.1.recv(), if !is_lull => self.spine.send(input),
+                Some(input) = self.inputs.1.recv(), if !is_lull => {
+                    self.member.note_input(&input);
+                    self.spine.send(input);
+                }
                 Some(input) = self.tools.recv(), if !is_lull => self.member.hear_workshop(input, self.clock.now()),
                 1.. = self.events.recv_many(&mut events, EVENTS) => effects = self.hear_keepers(&mut events),
                 Some(request) = self.requests.recv() => drop(request.send(self.reporter.cluster(&self.member, self.clock.now()))),

@@ -339,7 +339,10 @@ impl World {
                 if self.sabotage == Some(Sabotage::NeverYield)
                     && node.member.role == RoleName::Manager
                     && matches!(envelope.body, Body::Mia(_)) => {}
-            Happening::Input(input) => inputs.push(input),
+            Happening::Input(input) => {
+                node.member.note_input(&input);
+                inputs.push(input);
+            }
             Happening::Keeper(task, event) => node.member.hear_keeper(task, event, now),
             Happening::Exit(task, pid) => self.end_process(id, task, Some(pid)),
             Happening::Tool(act) => self.act(id, act, now),

@@ -17,7 +17,7 @@ use crate::{
     applet::Verified,
     simulation::{
         rest, scripts,
-        seeds::seeds,
+        seeds::{seeds, seeds_with},
         world::{World, ms},
     },
     toolset::Ending,
@@ -101,7 +101,7 @@ fn a_hook_whose_own_node_is_lost_is_passed_over() {
 
 #[test]
 fn a_node_reboots_once_and_brings_no_errors_whenever_its_manager_is_lost() {
-    for seed in seeds(30) {
+    for seed in seeds_with(30, &[264]) {
         let mut world = settled(seed);
         let dies = disturb(&mut world, seed, 2, 700);
         world.run_until(|world| !world.nodes.contains_key(&TARGET));
@@ -113,6 +113,22 @@ fn a_node_reboots_once_and_brings_no_errors_whenever_its_manager_is_lost() {
         assert_eq!(world.shell.endings, [(TARGET, Ending::Restart)], "{log}");
         assert_eq!(texts(&world, PEERS[0]), ["1"], "{log}");
         assert!(world.is_running(VICTIM) && world.record(VICTIM).errors() == 0, "{log}");
+    }
+}
+
+#[test]
+fn a_farewell_to_a_hung_backbone_reaches_the_one_that_replaces_it() {
+    for seed in 0..4 {
+        let mut world = settled(seed);
+        world.ask(TRIGGER, Ask::Error(2));
+        // Its tasks are stopped, so it leaves within the guard's wait.
+        world.run_until(|world| world.nodes[&TARGET].tasks.values().all(|truth| truth.pid.is_none()));
+        world.nodes.get_mut(&MANAGER).unwrap().hung = true;
+        world.run_for(ms(2000));
+        world.boot(TARGET);
+        assert_settles(&mut world);
+        let log = world.log.join("\n");
+        assert!(log.contains("node 1 is rebooting") && world.record(VICTIM).errors() == 0, "{log}");
     }
 }
 
