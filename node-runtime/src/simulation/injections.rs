@@ -47,7 +47,7 @@ impl World {
 
 #[test]
 fn an_injected_fault_is_marked_and_the_same_fault_afterwards_is_not() {
-    for seed in seeds(12) {
+    for seed in seeds(40) {
         let mut world = cluster(seed, true);
         (world.network.loss, world.network.duplication) = (0.02, 0.05);
         let [through, any] = [(); 2].map(|()| NodeId(world.random.u32(..3)));
