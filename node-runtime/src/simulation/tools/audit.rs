@@ -10,7 +10,7 @@ use rcode_sdk::{
 };
 
 use super::{
-    cast::{DISTANT, PEERS, REPORTED, REPORTER, TRIGGER, VICTIM},
+    cast::{DISTANT, PEERS, REPORTED, REPORTER, TIMEOUT, TRIGGER, VICTIM},
     programs::{Vice, truth},
     shell::Exchange,
 };
@@ -220,7 +220,9 @@ impl World {
             };
             for (earlier, pass) in waits(task).filter(|it| it.is_done()).enumerate() {
                 let come = waits(other).filter(|it| it.asked <= pass.ended() && !is_spent(it, pass.asked));
-                let waits_on = may_be_lost && come.clone().any(|it| it.gone.unwrap_or(it.ended()) >= pass.asked);
+                // No keeper can know at once that a process has died. It holds the arrival until the time is up.
+                let counts_until = |it: &Exchange| it.gone.map_or(it.ended(), |gone| gone + TIMEOUT);
+                let waits_on = may_be_lost && come.clone().any(|it| counts_until(it) >= pass.asked);
                 if come.count() <= earlier && !waits_on {
                     let history = waits(task).chain(waits(other)).filter(|it| it.asked <= pass.ended());
                     let history = history.map(|it| format!("\n{:?} at {:?}: {:?}", it.asker(), it.asked, it.reply));

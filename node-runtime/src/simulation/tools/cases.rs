@@ -261,6 +261,38 @@ fn a_keeper_that_thaws_does_not_count_those_who_have_timed_out_elsewhere() {
 }
 
 #[test]
+fn a_wait_whose_release_was_lost_counts_again_and_not_long_after_its_node_has_died() {
+    for (after, passes) in [(ms(1), true), (cast::TIMEOUT + ms(10), false)] {
+        let mut world = settled(5, cast::applet);
+        world.shell.distant_excused = Time(u64::MAX);
+        let [keeper, cut_off] = [NodeId(0), NodeId(1)];
+        let lost = world.ask(PEERS[1], Ask::Barrier(1)).unwrap();
+        world.ask(PEERS[2], Ask::Barrier(1));
+        world.run_for(ms(20));
+        world.network.cut.insert((keeper, cut_off));
+        let first = world.ask(PEERS[0], Ask::Barrier(1)).unwrap();
+        world.run_for(ms(1));
+        world.crash(keeper, false);
+        world.network.cut.clear();
+        world.boot(keeper);
+        world.run_until(|world| world.is_running(PEERS[0]));
+        world.run_for(ms(30));
+        world.ask(PEERS[2], Ask::Barrier(1));
+        world.run_for(ms(20));
+        assert!(world.shell.exchanges[first].is_done() && world.shell.exchanges[lost].is_open());
+        world.crash(cut_off, true);
+        world.run_for(after);
+        let second = world.ask(PEERS[0], Ask::Barrier(1)).unwrap();
+        world.run_for(ms(1000));
+        assert_eq!((world.shell.exchanges[second].is_done(), world.audit_barrier(true)), (passes, Ok(())));
+        // Had the keeper let it through that late, the audit would say so.
+        let second = &mut world.shell.exchanges[second];
+        second.reply = Some((second.asked, Reply::Done));
+        assert_eq!(world.audit_barrier(true).is_ok(), passes);
+    }
+}
+
+#[test]
 fn nobody_is_missing_at_a_barrier_for_a_pause_of_the_whole_cluster() {
     let mut world = settled(5, cast::applet);
     world.shell.distant_excused = Time(u64::MAX);
