@@ -84,6 +84,26 @@ pub(super) fn applet(version: u32) -> Arc<Verified> {
     signed(version, 0, &PROGRAMS[version as usize % 4])
 }
 
+/// Like [`applet`], but every version takes a majority: of five, or now and then of three.
+pub(super) fn majority_applet(version: u32) -> Arc<Verified> {
+    static PROGRAMS: LazyLock<[Arc<Program>; 4]> = LazyLock::new(|| {
+        [
+            source("DEFINE 1 = MANAGER", 5, "MAJORITY", period(0), true),
+            source("", 5, "MAJORITY", period(1), true),
+            source("", 5, "MAJORITY", period(2), false),
+            source("", 3, "MAJORITY", period(3), false),
+        ]
+        .map(|source| compile(&source))
+    });
+    signed(version, 0, &PROGRAMS[version as usize % 4])
+}
+
+/// Every version takes a plurality of five.
+pub(super) fn plurality_applet(version: u32) -> Arc<Verified> {
+    static PROGRAM: LazyLock<Arc<Program>> = LazyLock::new(|| compile(&source("", 5, "PLURALITY", period(1), true)));
+    signed(version, 0, &PROGRAM)
+}
+
 fn source(manager: &str, versions: usize, voting: &str, period: Duration, is_lenient: bool) -> String {
     let period = period.as_millis();
     let (timeout, mut source) =

@@ -192,7 +192,11 @@ impl World {
                 self.keeper_says(id, task, Event::Cleared);
                 return None;
             }
-            // No two lie alike, and two versions not on one side: with others silent, they would rightly win the vote.
+            Some(Vice::Lie) if self.shell.liars_agree && VERSIONS.contains(&task) => {
+                self.shell.agreed.entry(request).or_default().insert(task);
+                Some(Bytes::from("0"))
+            }
+            // With others silent, two that lie alike, or on one side, would rightly win a plurality or a median.
             Some(Vice::Lie) if VERSIONS[3..].contains(&task) => Some(format!("{}000000000", task.0).into()),
             Some(Vice::Lie) => Some(format!("-{}", task.0).into()),
             Some(Vice::Oversize) => None,

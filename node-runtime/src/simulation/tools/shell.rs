@@ -54,6 +54,9 @@ pub(in crate::simulation) struct Shell {
     pub(super) processes: BTreeMap<TaskId, Process>,
     /// What a member may do in place of answering well, and the chance of that.
     pub(super) vices: BTreeMap<TaskId, (Vec<Vice>, f64)>,
+    /// Versions that lie all give the same answer; and which of them have done so, by request.
+    pub(super) liars_agree: bool,
+    pub(super) agreed: BTreeMap<Bytes, BTreeSet<TaskId>>,
     /// The time of the node that is at work, for its pulses to read.
     pub(super) clock: Arc<AtomicU64>,
     pub(super) folder: Folder,

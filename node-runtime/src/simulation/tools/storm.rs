@@ -1,6 +1,6 @@
 //! Random work for the tools amid random faults, then calm, and the `audit`.
 
-use std::{ops::Range, time::Duration};
+use std::{cell::Cell, ops::Range, sync::Arc, time::Duration};
 
 use bytes::Bytes;
 use rcode_ariel::{NodeId, TaskId};
@@ -14,9 +14,10 @@ use super::{
     programs::Vice::{self, Crash, Dawdle, Hang, Lie, Oversize},
 };
 use crate::{
+    applet::Verified,
     backbone::RoleName,
     simulation::{
-        seeds::assert_each_seed,
+        seeds::{assert_each_of, assert_each_seed, seeds_with},
         world::{Sabotage, World, ms},
     },
     task::Remark,
@@ -53,9 +54,27 @@ struct Storm {
 impl Storm {
     fn new(seed: u64, sabotage: Option<Sabotage>) -> Self {
         use Weather::*;
-        let mut random = fastrand::Rng::with_seed(seed);
         let weather = [Stalls, Loss, Crashes, Freezes, Everything, Everything][seed as usize % 6];
-        let mut world = World::of(random.u64(..), cast::layout(random.u32(3..=5), random.bool()), cast::applet);
+        Self::of(seed, weather, cast::applet, sabotage)
+    }
+
+    /// Two of the five versions often tell the same lie, and the others are often silent.
+    fn with_agreeing_liars(seed: u64, applets: fn(u32) -> Arc<Verified>) -> Self {
+        let mut storm = Self::of(seed, Weather::Everything, applets, None);
+        storm.world.shell.liars_agree = true;
+        // Only one is among the three that vote under every applet.
+        let liars = [0..3, 3..5].map(|ranks| VERSIONS[storm.world.random.usize(ranks)]);
+        for task in VERSIONS {
+            let vices = if liars.contains(&task) { (vec![Lie], 0.9) } else { (vec![Dawdle, Crash], 0.3) };
+            storm.world.shell.vices.insert(task, vices);
+        }
+        storm
+    }
+
+    fn of(seed: u64, weather: Weather, applets: fn(u32) -> Arc<Verified>, sabotage: Option<Sabotage>) -> Self {
+        use Weather::*;
+        let mut random = fastrand::Rng::with_seed(seed);
+        let mut world = World::of(random.u64(..), cast::layout(random.u32(3..=5), random.bool()), applets);
         world.sabotage = sabotage;
         world.note(format!("{weather:?}, {} nodes, lease {:?}", world.nodes.len(), world.layout.lease));
         world.run_for(ms(1500));
@@ -403,10 +422,31 @@ fn is_about(measured: Duration, due: Duration) -> bool {
 
 #[test]
 fn the_tools_keep_their_promises_in_any_weather() {
-    assert_each_seed(24, |seed| {
+    assert_each_of(seeds_with(24, &[5351]), |seed| {
         let mut storm = Storm::new(seed, None);
         (storm.run().map_err(|why| format!("{:?}: {why}", storm.weather)), storm.world)
     });
+}
+
+#[test]
+fn two_liars_that_agree_never_win_a_majority_of_five() {
+    let agreements = Cell::new(0);
+    assert_each_seed(6, |seed| {
+        let mut storm = Storm::with_agreeing_liars(seed, cast::majority_applet);
+        let outcome = storm.run();
+        agreements.update(|sum| sum + storm.world.shell.agreed.values().filter(|liars| liars.len() == 2).count());
+        (outcome, storm.world)
+    });
+    assert!(agreements.get() > 0, "no two liars have met in a vote");
+}
+
+#[test]
+fn the_same_liars_do_win_a_plurality() {
+    let wins = |seed| {
+        let mut storm = Storm::with_agreeing_liars(seed, cast::plurality_applet);
+        storm.run().is_err() && storm.audit().is_err_and(|why| why.contains("a wrong answer"))
+    };
+    assert!((0..6).any(wins));
 }
 
 #[test]
