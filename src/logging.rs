@@ -10,7 +10,7 @@ use std::{
     time::{Duration, SystemTime},
 };
 
-use rcode_files::text::printable;
+use rcode_files::{stdio, text::printable};
 use serde_json::{Value, json};
 use tracing::Level;
 use tracing_subscriber::{Layer, filter::Targets, layer::SubscriberExt, util::SubscriberInitExt};
@@ -46,7 +46,8 @@ impl Format {
     }
 
     fn dropped(self, count: u64) -> String {
-        let text = format!("{count} log lines were dropped: standard error is not read quickly enough");
+        let text =
+            format!("{count} log lines were dropped: standard error is not read quickly enough, or cannot be written");
         if self == Self::Text { format!("({text})\n") } else { json_line("WARN", "rcode", &text, None) }
     }
 }
@@ -109,10 +110,11 @@ impl LogArgs {
                     Entry::Line(line) => line,
                     Entry::Flush(done) => (done.send(()), String::new()).1,
                 };
-                let _ = match dropped.swap(0, Ordering::Relaxed) {
-                    0 => io::stderr().write_all(line.as_bytes()),
-                    count => io::stderr().write_all((line + &format.dropped(count)).as_bytes()),
-                };
+                let (count, own) = (dropped.swap(0, Ordering::Relaxed), u64::from(!line.is_empty()));
+                let lines = if count == 0 { line } else { line + &format.dropped(count) };
+                if stdio::errors().write_all(lines.as_bytes()).is_err() {
+                    dropped.fetch_add(count + own, Ordering::Relaxed);
+                }
             }
         })?;
         let asked =

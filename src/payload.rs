@@ -7,6 +7,7 @@ use std::{
 };
 
 use anyhow::{Context, ensure};
+use rcode_files::stdio;
 use rcode_sdk::MAX_MESSAGE_BYTES;
 
 use crate::terminal::{say, write_out};
@@ -17,7 +18,7 @@ pub(crate) fn read(argument: OsString) -> anyhow::Result<Vec<u8>> {
         return Ok(argument.into_vec());
     }
     let mut bytes = Vec::new();
-    io::stdin().take(MAX_MESSAGE_BYTES as u64 + 2).read_to_end(&mut bytes).context("cannot read standard input")?;
+    stdio::input().take(MAX_MESSAGE_BYTES as u64 + 2).read_to_end(&mut bytes).context("cannot read standard input")?;
     bytes.pop_if(|byte| *byte == b'\n');
     ensure!(
         bytes.len() <= MAX_MESSAGE_BYTES,

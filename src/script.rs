@@ -7,7 +7,7 @@ use std::{
 };
 
 use rcode_ariel::{Compilation, Diagnostics, Invariant, Program, RCODE_VERSION, Setting, TaskId, limits};
-use rcode_files::{FileError, text};
+use rcode_files::{FileError, stdio, text};
 use rcode_node::ClusterFile;
 use rcode_proto::{Applet, MAX_APPLET_BYTES, v1::AppletContent};
 
@@ -54,7 +54,7 @@ pub(crate) fn compile(path: &Path, source: &str, invariants: &[String]) -> Compi
 /// Prints diagnostics on standard error.
 pub(crate) fn show(diagnostics: &Diagnostics) {
     let colour = std::io::stderr().is_terminal() && std::env::var_os("NO_COLOR").is_none_or(|value| value.is_empty());
-    let _ = std::io::stderr().write_all(diagnostics.render(colour).as_bytes());
+    let _ = stdio::errors().write_all(diagnostics.render(colour).as_bytes());
     let unshown = diagnostics.errors() + diagnostics.warnings() - diagnostics.iter().count();
     if unshown > 0 {
         remark(&format!("{unshown} more warnings are not shown"));

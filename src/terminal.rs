@@ -5,7 +5,7 @@ use std::{
     process::ExitCode,
 };
 
-use rcode_files::text::printable;
+use rcode_files::{stdio, text::printable};
 
 use crate::failure::{Reported, Usage};
 
@@ -23,7 +23,8 @@ pub(crate) fn say_json(value: &serde_json::Value) -> anyhow::Result<()> {
 }
 
 pub(crate) fn write_out(bytes: &[u8]) -> anyhow::Result<()> {
-    io::stdout().write_all(bytes).map_err(|error| match error.kind() {
+    let mut output = stdio::output();
+    output.write_all(bytes).and_then(|()| output.flush()).map_err(|error| match error.kind() {
         // Whoever was reading has seen enough.
         io::ErrorKind::BrokenPipe => Reported.into(),
         _ => anyhow::anyhow!("cannot write the result: {}", rcode_files::describe(&error)),
@@ -32,7 +33,7 @@ pub(crate) fn write_out(bytes: &[u8]) -> anyhow::Result<()> {
 
 /// Prints lines that are not the result.
 pub(crate) fn remark(text: &str) {
-    let _ = io::stderr().write_all(defused(text).as_bytes());
+    let _ = stdio::errors().write_all(defused(text).as_bytes());
 }
 
 /// Says why a command has failed, and gives its exit status.

@@ -6,6 +6,7 @@
 //! - [`settings`]: TOML files, with errors that point at the line.
 //! - [`secret`]: tokens and the cluster secret.
 //! - [`durable`]: writes that survive a power cut.
+//! - [`stdio`]: the standard files, whatever mode they come in.
 //! - [`FileError`]: how all of them fail (`error`).
 #![forbid(unsafe_code)]
 // Only for rustdoc, since hidden items escape `missing_docs`.
@@ -15,6 +16,7 @@ pub mod durable;
 mod error;
 pub mod secret;
 pub mod settings;
+pub mod stdio;
 pub mod text;
 mod wording;
 

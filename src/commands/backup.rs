@@ -7,7 +7,7 @@ use std::{
 };
 
 use anyhow::ensure;
-use rcode_files::{durable, text};
+use rcode_files::{durable, stdio, text};
 use rcode_proto::v1;
 use tonic::Response;
 
@@ -77,7 +77,7 @@ impl Export {
 impl Import {
     pub(crate) async fn run(self) -> anyhow::Result<()> {
         let file = match self.file == Path::new("-") {
-            true => text::read_bounded(io::stdin(), Path::new("standard input"), MAX_BYTES)?,
+            true => text::read_bounded(stdio::input(), Path::new("standard input"), MAX_BYTES)?,
             false => text::read_bytes(&self.file, MAX_BYTES)?,
         };
         let parts: Vec<_> =

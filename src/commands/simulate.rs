@@ -1,10 +1,7 @@
-use std::{
-    io,
-    path::{Path, PathBuf},
-};
+use std::path::{Path, PathBuf};
 
 use rcode_ariel::{Line, Scenario, limits};
-use rcode_files::text;
+use rcode_files::{stdio, text};
 use similar::TextDiff;
 
 use crate::{
@@ -43,7 +40,7 @@ impl Args {
         let setting = self.setting.load(&program)?;
         let expected = self.expect.as_deref().map(|path| text::read(path, MAX_EXPECTED_BYTES)).transpose()?;
         let events = if self.events == Path::new("-") {
-            text::decode(&text::read_bounded(io::stdin(), &self.events, limits::SOURCE_BYTES)?, &self.events)
+            text::decode(&text::read_bounded(stdio::input(), &self.events, limits::SOURCE_BYTES)?, &self.events)
         } else {
             text::read(&self.events, limits::SOURCE_BYTES)
         }?;

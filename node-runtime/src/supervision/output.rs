@@ -13,6 +13,7 @@ use std::{
 };
 
 use rcode_ariel::TaskId;
+use rcode_files::stdio;
 use tokio::{
     net::unix::pipe,
     sync::{Notify, mpsc, oneshot},
@@ -78,8 +79,7 @@ pub(super) fn relay() -> io::Result<(mpsc::UnboundedSender<Source>, oneshot::Rec
 }
 
 async fn follow(Source { task, pipe, printed, last_line }: Source) {
-    let lines = || Lines { task, unfinished: Vec::new() };
-    let _ = tokio::join!(biased; follow_output(printed, lines()), follow_errors(pipe, lines(), &last_line));
+    let _ = tokio::join!(biased; follow_output(printed, Lines::new(task)), follow_errors(pipe, Lines::new(task), &last_line));
 }
 
 async fn follow_output(mut printed: mpsc::Receiver<Vec<u8>>, mut lines: Lines) {
@@ -89,8 +89,7 @@ async fn follow_output(mut printed: mpsc::Receiver<Vec<u8>>, mut lines: Lines) {
             bytes = printed.recv() => bytes,
             () = tokio::time::sleep(UNFINISHED), if !lines.unfinished.is_empty() => Some(Vec::new()),
         };
-        let shown = lines.push(bytes.as_deref().unwrap_or_default(), bytes.as_ref().is_none_or(Vec::is_empty));
-        let _ = io::stderr().write_all(shown.as_bytes());
+        lines.show(bytes.as_deref().unwrap_or_default(), bytes.as_ref().is_none_or(Vec::is_empty));
         if bytes.is_none() {
             return;
         }
@@ -122,18 +121,33 @@ async fn follow_errors(pipe: PipeReader, mut lines: Lines, last_line: &LastLine)
 fn read(pipe: &pipe::Receiver, lines: &mut Lines, complete: bool) -> io::Result<usize> {
     let mut buffer = [0; 32 << 10];
     let outcome = pipe.try_read(&mut buffer);
-    let shown = lines.push(&buffer[..*outcome.as_ref().unwrap_or(&0)], complete || matches!(outcome, Ok(0)));
-    // With nobody reading, the output is dropped, and the task goes on.
-    let _ = io::stderr().write_all(shown.as_bytes());
+    lines.show(&buffer[..*outcome.as_ref().unwrap_or(&0)], complete || matches!(outcome, Ok(0)));
     outcome
 }
 
 struct Lines {
     task: TaskId,
     unfinished: Vec<u8>,
+    /// Since standard error could last be written.
+    dropped: usize,
 }
 
 impl Lines {
+    fn new(task: TaskId) -> Self {
+        Self { task, unfinished: Vec::new(), dropped: 0 }
+    }
+
+    /// If standard error fails, as on a full disk, the lines are counted and the task goes on.
+    fn show(&mut self, bytes: &[u8], complete: bool) {
+        let shown = self.push(bytes, complete);
+        if stdio::errors().write_all(shown.as_bytes()).is_err() {
+            self.dropped += shown.lines().count();
+        } else if self.dropped > 0 && !shown.is_empty() {
+            let (task, count) = (self.task, std::mem::take(&mut self.dropped));
+            tracing::warn!("up to {count} lines of {task} were dropped: standard error could not be written");
+        }
+    }
+
     /// The lines that `bytes` complete, marked and made safe to show. If it is `complete`, the last needs no end.
     fn push(&mut self, bytes: &[u8], complete: bool) -> String {
         self.unfinished.extend_from_slice(bytes);
@@ -163,7 +177,7 @@ mod tests {
     use super::*;
 
     fn lines() -> Lines {
-        Lines { task: TaskId(1), unfinished: Vec::new() }
+        Lines::new(TaskId(1))
     }
 
     #[test]

@@ -3,7 +3,8 @@
 //! Every run has them, since a swap may make any task a version.
 
 use std::{
-    io,
+    fs::File,
+    io::{self, Read},
     os::fd::OwnedFd,
     sync::{
         Arc,
@@ -14,13 +15,20 @@ use std::{
 use bytes::Bytes;
 use rcode_ariel::TaskId;
 use rcode_sdk::MAX_MESSAGE_BYTES;
-use tokio::{io::AsyncWriteExt, net::unix::pipe, sync::mpsc};
+use tokio::{
+    io::AsyncWriteExt,
+    net::unix::pipe,
+    sync::{Notify, mpsc},
+};
 
 use super::Door;
 use crate::{
     task::RunId,
     toolset::{Input, Said},
 };
+
+/// A pipe holds 64 KiB, and a task without privileges can enlarge it to this.
+const LARGEST_PIPE: u64 = 1 << 20;
 
 pub(super) struct Lines {
     requests: mpsc::Sender<Bytes>,
@@ -59,41 +67,44 @@ impl Lines {
         let ((requests, mut waiting), is_asked) = (mpsc::channel::<Bytes>(2), Arc::new(AtomicBool::new(false)));
         let lines = Self { requests, is_asked: Arc::clone(&is_asked) };
         let serving = async move {
-            let writing = async {
+            let ended = &Notify::new();
+            let writing = async move {
                 while let Some(request) = waiting.recv().await {
                     // To a task that has closed its input, a request is one that it does not answer.
                     let _ = input.write_all(&[&request, &b"\n"[..]].concat()).await;
                 }
+                ended.notify_one();
             };
-            let reading = async {
-                let (mut answer, mut is_midline) = (Answer(Some(Vec::new())), false);
-                while output.readable().await.is_ok() {
-                    let mut bytes = match read(&output) {
-                        Ok(bytes) if !bytes.is_empty() => bytes,
-                        Err(error) if error.kind() == io::ErrorKind::WouldBlock => continue,
-                        _ => break,
-                    };
+            let reading = async move {
+                let (mut answer, mut is_midline, mut output) = (Answer(Some(Vec::new())), false, Some(output));
+                while let Some(mut bytes) = read(output.as_ref()).await {
                     if is_asked.load(Ordering::Relaxed)
                         && let Some(line) = answer.take_from(&mut bytes)
                     {
                         is_asked.store(false, Ordering::Relaxed);
                         door.tell(Input::Task(task, run, Said::Line(line))).await;
                     }
-                    if let Some(last) = bytes.last() {
-                        is_midline = *last != b'\n';
-                        let _ = log.send(bytes).await;
+                    if bytes.is_empty() {
+                        continue;
                     }
+                    let mut room = std::pin::pin!(log.reserve());
+                    let room = tokio::select! {
+                        biased;
+                        room = &mut room => room,
+                        // A run that has ended waits for the log without its descriptors.
+                        () = ended.notified() => {
+                            output.take().into_iter().for_each(|output| read_rest(output, &mut bytes));
+                            room.await
+                        }
+                    };
+                    is_midline = !bytes.ends_with(b"\n");
+                    let _ = room.map(|room| room.send(bytes));
                 }
                 if is_midline {
                     let _ = log.send(Vec::new()).await;
                 }
             };
-            // A task that has closed its output must not see its input end.
-            let (mut writing, mut reading) = (std::pin::pin!(writing), std::pin::pin!(reading));
-            tokio::select! {
-                () = &mut reading => writing.await,
-                () = &mut writing => reading.await,
-            }
+            tokio::join!(reading, writing);
         };
         (lines, theirs, serving)
     }
@@ -113,10 +124,22 @@ impl Lines {
     }
 }
 
-/// Not async, so that an idle task holds no buffer.
-fn read(output: &pipe::Receiver) -> io::Result<Vec<u8>> {
-    let mut bytes = Vec::with_capacity(16 << 10);
-    output.try_read_buf(&mut bytes).map(|_| bytes)
+/// Gives nothing at the end. An idle task holds no buffer.
+async fn read(output: Option<&pipe::Receiver>) -> Option<Vec<u8>> {
+    loop {
+        output?.readable().await.ok()?;
+        let mut bytes = Vec::with_capacity(16 << 10);
+        match output?.try_read_buf(&mut bytes) {
+            Ok(1..) => return Some(bytes),
+            Err(error) if error.kind() == io::ErrorKind::WouldBlock => {}
+            _ => return None,
+        }
+    }
+}
+
+fn read_rest(output: pipe::Receiver, bytes: &mut Vec<u8>) {
+    let _ = output.into_nonblocking_fd().and_then(|output| File::from(output).take(LARGEST_PIPE).read_to_end(bytes));
+    bytes.shrink_to_fit();
 }
 
 impl Answer {

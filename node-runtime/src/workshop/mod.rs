@@ -121,7 +121,11 @@ impl Workshop {
         let env = env.map(|(name, value)| (name.to_owned(), value)).into();
         // First, since the runtime takes its work in the order in which it came.
         supervisor.command(task, Command::Start, Ok(Some(Wiring { input, output, env })));
-        relaying.drain(..relaying.len().saturating_sub(UNREAD_RUNS)).for_each(|oldest| oldest.abort());
+        relaying.retain(|run| !run.is_finished());
+        for oldest in relaying.drain(..relaying.len().saturating_sub(UNREAD_RUNS)) {
+            oldest.abort();
+            tracing::warn!("the standard output of an earlier run of {task} was dropped: standard error is not read");
+        }
         relaying.push_back(self.spawn(serving));
         let notify = self.spawn(socket.listen(self.door.clone(), supervisor.family(), task, run));
         self.runs.insert(task, Run { lines, notify, relaying });
