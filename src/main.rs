@@ -47,5 +47,6 @@ struct Cli {
 
 fn main() -> ExitCode {
     rcode_node::serve_as_keeper();
+    rcode_node::reset_signals();
     Cli::parse().command.run().map_or_else(|error| terminal::report(&error), |()| ExitCode::SUCCESS)
 }

@@ -60,5 +60,5 @@ pub use control::client::{call, inject, list_incidents, query_status};
 #[doc(hidden)]
 pub use node::bare::bare_node;
 pub use node::{Node, NodeError, Options};
-pub use supervision::{format_output, serve_as_keeper};
+pub use supervision::{format_output, reap_orphans, reset_signals, serve_as_keeper};
 pub use toolset::Ending;

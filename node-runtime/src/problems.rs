@@ -5,10 +5,12 @@ use std::{
     sync::{Arc, Mutex},
 };
 
-use rcode_ariel::NodeId;
+use rcode_ariel::{NodeId, TaskId};
 use tokio::sync::Notify;
 
 use crate::locks::lock;
+
+const LISTED_KEEPERS: usize = 20;
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
 pub(crate) enum Topic {
@@ -18,6 +20,8 @@ pub(crate) enum Topic {
     History,
     Broker,
     Peer(NodeId),
+    /// The last, so that many of them crowd out no other.
+    Keeper(TaskId),
 }
 
 #[derive(Clone, Default)]
@@ -36,7 +40,10 @@ impl Problems {
     }
 
     pub(crate) fn list(&self) -> Vec<String> {
-        lock(&self.0.0).values().cloned().collect()
+        let all = lock(&self.0.0);
+        let more = all.range(Topic::Keeper(TaskId(0))..).count().saturating_sub(LISTED_KEEPERS);
+        let rest = (more > 0).then(|| format!("the processes of {more} more tasks have problems; the log has them"));
+        all.values().take(all.len() - more).cloned().chain(rest).collect()
     }
 
     pub(crate) async fn changed(&self) {

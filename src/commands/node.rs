@@ -42,6 +42,7 @@ impl Args {
         let (mut stops, hangups) = (signals::stops()?.map(|()| manager.stopping()), signals::hangups()?);
         // Asked now, it names the file that an upgrade will replace.
         let (installed, earliest) = (std::env::current_exe(), Instant::now() + SHORTEST_LIFE);
+        let _reaping = tokio::spawn(rcode_node::reap_orphans());
         let node = Node::start(options).await?;
         let _serving = metrics.map(tokio::spawn);
         // It has one loop, so there is nothing else to probe.

@@ -1,6 +1,11 @@
 //! Running unmodified programs.
 
-use std::{fs, io::Read, process::Stdio, time::Instant};
+mod jobs;
+mod keepers;
+mod launchers;
+mod output;
+
+use std::{fs, time::Instant};
 
 use crate::harness::{
     Daemon, Outcome, Signal, Site, Stat, is_alive, signal, spare, task, task_in, wait_for, wait_until, worker,
@@ -20,6 +25,11 @@ fn brood(site: &Site, number: usize) -> Vec<u32> {
 #[track_caller]
 fn assert_dead(pids: &[u32]) {
     assert_eq!(pids.iter().filter(|pid| is_alive(**pid)).collect::<Vec<_>>(), [&0; 0]);
+}
+
+/// Whether node 0 has a problem that holds `text`.
+fn has_problem(site: &Site, text: &str) -> bool {
+    site.status(Some(0))["nodes"][0]["problems"].to_string().contains(text)
 }
 
 fn parent(pid: u32) -> u32 {
@@ -59,12 +69,12 @@ fn after_a_killed_node_there_is_one_copy_of_each_task_and_strangers_are_left_alo
     let task = site.await_run(1, 2);
     assert_dead(&[first, vec![site.runs(1)[0]]].concat());
 
-    // With the keeper killed too, nobody is left to clear up but the next node. It cannot know the last of the brood.
+    // With the keeper and its nursery killed too, nobody is left to clear up but the next node. It cannot know the last of the brood.
     let (second, keeper) = (brood(&site, 2), parent(task));
     let has_mark = |pid: &u32| site.processes().contains(pid);
     let (known, unknown): (Vec<u32>, Vec<u32>) = second.into_iter().partition(has_mark);
     site.nodes[&0].signal(Signal::STOP);
-    [unknown[0], keeper].into_iter().for_each(|pid| signal(pid, Signal::KILL));
+    [unknown[0], parent(keeper), keeper].into_iter().for_each(|pid| signal(pid, Signal::KILL));
     site.start_node(0);
     site.await_run(1, 3);
     assert_dead(&[known, vec![task]].concat());
@@ -136,10 +146,10 @@ fn a_task_gets_its_environment_its_folder_a_group_of_its_own_and_no_stray_state(
     site.start_node(0);
     let report = wait_for("the report", || Some(site.read("work/report")).filter(|report| !report.is_empty()));
     let (pid, folder) = (site.pids("work/runs-1")[0], site.path("work").canonicalize().unwrap());
-    let inherited = Outcome::of(&mut site.program("ls", &["/proc/self/fd"])).ok();
+    // The fourth descriptor is the one that `ls` reads.
     assert_eq!(
         report,
-        format!("a b; $x 0\n{}\n{pid}\n{pid}\nSigBlk:\t0000000000000000\n{inherited}", folder.display())
+        format!("a b; $x 0\n{}\n{pid}\n{pid}\nSigBlk:\t0000000000000000\n0\n1\n2\n3\n", folder.display())
     );
 }
 
@@ -206,42 +216,6 @@ fn a_slow_stop_holds_up_its_own_plan_and_no_other() {
     assert!(site.runs(2).is_empty());
     site.write("release", "");
     site.await_run(2, 1);
-}
-
-#[test]
-fn output_is_marked_and_whole_and_a_reader_that_stalls_does_not_stall_recovery() {
-    let mut site = Site::running(1, &worker(1, 0));
-    site.await_run(1, 1);
-    site.switch("calm").ok();
-    site.stop_node(0);
-    let flood = |id, stream| {
-        task(
-            id,
-            0,
-            &format!("exec >&{stream}; seq 200000; printf 'last\\033[2J'; touch written-{id}; exec sleep 1000"),
-            "",
-        )
-    };
-    site.configure(1, &(worker(1, 0) + &flood(2, 2) + &flood(3, 1)));
-    let mut node = Daemon::start(site.node_command(0).stderr(Stdio::piped()));
-    site.await_run(2, 1);
-    site.await_run(1, 2);
-    (0..3).for_each(|_| assert!(is_alive(site.kill_and_await_restart(1))));
-    // The node holds no queue: the task waits.
-    let written = || [2, 3].map(|id| site.path(&format!("written-{id}")).exists());
-    assert_eq!(written(), [false; 2]);
-    let mut stderr = node.0.stderr.take().unwrap();
-    let reader = std::thread::spawn(move || {
-        let mut all = String::new();
-        stderr.read_to_string(&mut all).map(|_| all)
-    });
-    wait_until("all is written", || written() == [true; 2]);
-    assert_eq!(node.stop(), Some(0));
-    let log = reader.join().unwrap().unwrap();
-    let expected = (1..=200_000).map(|number| number.to_string()).chain(["last\\u{1b}[2J".to_owned()]);
-    for mark in ["[task 2] ", "[task 3] "] {
-        assert!(log.lines().filter_map(|line| line.strip_prefix(mark)).eq(expected.clone()), "{mark}");
-    }
 }
 
 #[test]

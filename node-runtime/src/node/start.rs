@@ -63,7 +63,9 @@ impl Node {
         let owner = lock.metadata().map(|lock| format!("{}:{}", lock.dev(), lock.ino()))?;
         programs.settle_on(me, &layout, &owner);
         let own = programs.hosted_on(me, &layout);
-        let supervisor = Supervisor::start(own, &owner, lock_file(&data.join("keepers.lock"))?, keepers)?;
+        let keepers_lock = Some(lock_file(&data.join("keepers.lock"))?);
+        Supervisor::clear_earlier(std::slice::from_ref(&owner), keepers_lock.as_ref()).await?;
+        let supervisor = Supervisor::start(own, &owner, keepers_lock, keepers, problems.clone())?;
         let (door, tools) = Door::new();
         let workshop = Workshop::start(data, Repertoire::open(data, programs, None)?, &supervisor, door.clone())?;
         let incarnation =

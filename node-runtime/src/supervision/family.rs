@@ -2,32 +2,38 @@
 
 use std::{
     collections::HashMap,
-    sync::{Arc, Mutex, MutexGuard},
+    sync::{Arc, Mutex},
 };
 
 use rcode_ariel::TaskId;
 
-use super::processes;
+use super::processes::{lineage, off_thread};
 use crate::locks::lock;
 
 /// The task of each keeper, by its pid.
 #[derive(Clone, Default)]
 pub(crate) struct Family(Arc<Mutex<HashMap<i32, TaskId>>>);
 
+/// A keeper counts as its task's for as long as this lives.
+pub(super) struct Membership {
+    family: Family,
+    keeper: i32,
+}
+
 impl Family {
-    pub(crate) fn task_of(&self, pid: i32) -> Option<TaskId> {
-        processes::lineage(pid).find_map(|pid| self.keepers().get(&pid).copied())
+    pub(crate) async fn task_of(&self, pid: i32) -> Option<TaskId> {
+        let keepers = Arc::clone(&self.0);
+        off_thread(move || lineage(pid).find_map(|pid| lock(&keepers).get(&pid).copied())).await?
     }
 
-    pub(super) fn add(&self, keeper: i32, task: TaskId) {
-        self.keepers().insert(keeper, task);
+    pub(super) fn add(&self, keeper: i32, task: TaskId) -> Membership {
+        lock(&self.0).insert(keeper, task);
+        Membership { family: self.clone(), keeper }
     }
+}
 
-    pub(super) fn remove(&self, task: TaskId) {
-        self.keepers().retain(|_, own| *own != task);
-    }
-
-    fn keepers(&self) -> MutexGuard<'_, HashMap<i32, TaskId>> {
-        lock(&self.0)
+impl Drop for Membership {
+    fn drop(&mut self) {
+        lock(&self.family.0).remove(&self.keeper);
     }
 }

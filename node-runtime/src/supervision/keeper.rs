@@ -1,11 +1,10 @@
 //! A task's keeper: the parent of each of its runs, and of every orphan that they leave.
 //!
 //! It sleeps until the node speaks or a child ends. When the node's socket closes, the node is dead, and the task dies
-//! with it.
+//! with it. When the keeper is itself killed, the kernel kills the run's process group.
 
 use std::{
-    fs::File,
-    io::{self, BufRead, BufReader, Read, Write},
+    io::{self, BufRead, BufReader, Write},
     os::{
         fd::{AsFd, OwnedFd},
         unix::net::UnixStream,
@@ -16,28 +15,33 @@ use std::{
 use rcode_ariel::code;
 use rcode_sdk::wire::Receiver;
 use rustix::{
-    event::{PollFd, PollFlags, Timespec, poll},
+    event::{PollFd, PollFlags, poll},
     process::{self, Pid, Signal, WaitId, WaitIdOptions, WaitIdStatus, WaitOptions},
 };
 
 use super::{
-    Charge, Instruction,
+    Variables,
     host::{Command, Event},
     launch::Launcher,
-    processes, system,
+    messages::{Charge, Hello, Instruction, Report, line},
+    processes::{self, Identity, State},
+    system::{self, ChildEvents, GroupKiller},
 };
 use crate::task::Failure;
 
-/// How long killed processes get to vanish before the process table is searched for others.
-const VANISH: Duration = Duration::from_millis(2);
+/// How long killed processes get to vanish before others are looked for. It doubles, up to the second time.
+const VANISH: (Duration, Duration) = (Duration::from_millis(2), Duration::from_secs(1));
 
 /// The node hears of a new run this much later, so that its bookkeeping does not hold up the program's loading.
-const HEAD_START: Timespec = Timespec { tv_sec: 0, tv_nsec: 1_000_000 };
+const HEAD_START: Duration = Duration::from_millis(1);
 
 struct Keeper {
     socket: BufReader<Receiver<UnixStream>>,
     output: OwnedFd,
-    children: File,
+    children: ChildEvents,
+    group_killer: GroupKiller,
+    /// What the node has not been told yet.
+    reports: Vec<Report>,
     charge: Charge,
     /// For the charge's program, from its first run on.
     launcher: Option<Launcher>,
@@ -45,18 +49,32 @@ struct Keeper {
     leader: Option<Pid>,
     /// The run was told to end, so its other processes may take their time too.
     terminating: bool,
+    /// The leader has had SIGKILL.
+    killed: bool,
     /// A run has begun, and is not cleared.
     busy: bool,
 }
 
-pub(super) fn keep(socket: UnixStream, output: OwnedFd) -> io::Result<()> {
+pub(super) fn keep(socket: UnixStream, output: OwnedFd, children: ChildEvents, nursery: Identity) -> io::Result<()> {
     process::set_child_subreaper(Some(process::getpid()))?;
-    let (mut socket, mut line) = (BufReader::with_capacity(256, Receiver::new(socket)), String::new());
-    socket.get_mut().socket.write_all(format!("{}\n", std::process::id()).as_bytes())?;
-    socket.read_line(&mut line)?;
-    let (charge, children) = (serde_json::from_str(&line)?, system::child_events()?);
-    let mut keeper =
-        Keeper { socket, output, children, charge, launcher: None, leader: None, terminating: false, busy: false };
+    let group_killer = GroupKiller::new()?;
+    let (mut socket, mut charge) = (BufReader::with_capacity(256, Receiver::new(socket)), String::new());
+    let hello = Hello { keeper: Identity::of(std::process::id().cast_signed()), nursery };
+    socket.get_mut().socket.write_all(line(&hello)?.as_bytes())?;
+    socket.read_line(&mut charge)?;
+    let mut keeper = Keeper {
+        socket,
+        output,
+        children,
+        group_killer,
+        reports: Vec::new(),
+        charge: serde_json::from_str(&std::mem::take(&mut charge))?,
+        launcher: None,
+        leader: None,
+        terminating: false,
+        killed: false,
+        busy: false,
+    };
     let outcome = keeper.serve();
     keeper.kill_all();
     outcome
@@ -69,12 +87,15 @@ impl Keeper {
             let mut ready =
                 [PollFd::new(&self.socket.get_ref().socket, PollFlags::IN), PollFd::new(&self.children, PollFlags::IN)];
             let buffered = !self.socket.buffer().is_empty();
-            if !buffered {
-                rustix::io::retry_on_intr(|| poll(&mut ready, None))?;
+            let dying = self.leader.filter(|_| self.killed);
+            let timeout = dying.and_then(|_| VANISH.1.try_into().ok());
+            if !buffered && rustix::io::retry_on_intr(|| poll(&mut ready, timeout.as_ref()))? == 0 {
+                self.reports
+                    .extend(dying.map(|leader| Report::Unkillable(leader.as_raw_nonzero().get().unsigned_abs())));
             }
             let spoken = buffered || !ready[0].revents().is_empty();
             if !ready[1].revents().is_empty() {
-                self.collect()?;
+                self.collect();
             }
             if spoken {
                 line.clear();
@@ -82,69 +103,75 @@ impl Keeper {
                     return Ok(());
                 }
                 self.obey(serde_json::from_str(&line)?)?;
+                self.reports.push(Report::Done);
             }
+            self.flush()?;
         }
+    }
+
+    fn tell(&mut self, event: Event) {
+        self.reports.push(Report::Event(event));
     }
 
     /// In one write, so that the node is woken once.
-    fn tell(&mut self, events: &[Event]) -> io::Result<()> {
-        let lines = events.iter().map(|event| Ok(serde_json::to_string(event)? + "\n"));
-        self.socket.get_mut().socket.write_all(lines.collect::<io::Result<String>>()?.as_bytes())
+    fn flush(&mut self) -> io::Result<()> {
+        let lines = self.reports.drain(..).map(|report| line(&report)).collect::<io::Result<String>>()?;
+        self.socket.get_mut().socket.write_all(lines.as_bytes())
     }
 
-    fn obey(&mut self, Instruction { command, env, program }: Instruction) -> io::Result<()> {
+    fn obey(&mut self, Instruction { command, variables, program }: Instruction) -> io::Result<()> {
         if let Some(program) = program {
             (self.charge.program, self.launcher) = (program, None);
         }
+        let Some(command) = command else { return Ok(()) };
         match (command, self.leader) {
-            (Command::Start, _) if !self.busy => self.start(&env),
+            (Command::Start, _) if !self.busy => self.start(&variables)?,
             (Command::Terminate, Some(leader)) => {
                 self.terminating = true;
                 // A stopped process would not see SIGTERM.
                 let _ = [Signal::TERM, Signal::CONT].map(|signal| process::kill_process_group(leader, signal));
-                Ok(())
             }
             (Command::Kill, Some(leader)) => {
-                self.terminating = false;
-                let _ =
-                    (process::kill_process_group(leader, Signal::KILL), process::kill_process(leader, Signal::KILL));
-                Ok(())
+                (self.terminating, self.killed) = (false, true);
+                let _ = process::kill_process_group(leader, Signal::KILL);
             }
             (Command::Freeze | Command::Thaw, Some(leader)) => {
                 let signal = if command == Command::Freeze { Signal::STOP } else { Signal::CONT };
                 let _ = process::kill_process_group(leader, signal);
-                Ok(())
             }
             (Command::Kill, None) if self.busy => self.clear(),
-            _ => Ok(()),
+            _ => {}
         }
+        Ok(())
     }
 
-    fn start(&mut self, env: &[(String, String)]) -> io::Result<()> {
+    fn start(&mut self, variables: &Variables) -> io::Result<()> {
         let [input, output] = self.socket.get_mut().take_descriptors().ok_or(io::ErrorKind::InvalidData)?;
         let launcher =
             self.launcher.take().map_or_else(|| Launcher::new(&self.charge.program, self.charge.open_files), Ok);
         let standard = [input.as_fd(), output.as_fd(), self.output.as_fd()];
-        let spawned = launcher.and_then(|launcher| self.launcher.insert(launcher).launch(env, standard));
+        let spawned = launcher
+            .and_then(|launcher| self.launcher.insert(launcher).launch(variables, standard, &self.group_killer));
         // Its output ends when the run does.
         drop((input, output));
-        (self.busy, self.terminating) = (true, false);
+        (self.busy, self.terminating, self.killed) = (true, false, false);
         match spawned {
             Ok(pid) => {
                 self.leader = Some(pid);
-                let _ = poll(&mut [PollFd::new(&self.children, PollFlags::IN)], Some(&HEAD_START));
-                self.tell(&[Event::Started { pid: pid.as_raw_nonzero().get().unsigned_abs() }])
+                self.children.wait(HEAD_START);
+                self.tell(Event::Started { pid: pid.as_raw_nonzero().get().unsigned_abs() });
             }
             Err(error) => {
-                self.tell(&[Event::Ended(self.charge.program.unstartable(&error))])?;
-                self.clear()
+                self.tell(Event::Ended(self.charge.program.unstartable(&error)));
+                self.clear();
             }
         }
+        Ok(())
     }
 
     /// Deals with every child that has ended.
-    fn collect(&mut self) -> io::Result<()> {
-        self.drain_signals();
+    fn collect(&mut self) {
+        self.children.drain();
         let peek = WaitIdOptions::EXITED | WaitIdOptions::NOHANG | WaitIdOptions::NOWAIT;
         if let Some(leader) = self.leader
             && let Ok(Some(status)) = process::waitid(WaitId::Pid(leader), peek)
@@ -153,20 +180,18 @@ impl Keeper {
             if !self.terminating {
                 let _ = process::kill_process_group(leader, Signal::KILL);
             }
-            let ended = Event::Ended(ending(&status));
-            if !self.reap(None) {
-                self.busy = false;
-                return self.tell(&[ended, Event::Cleared]);
-            }
-            self.tell(&[ended])?;
-            if !self.terminating {
+            self.tell(Event::Ended(ending(&status)));
+            if !self.terminating || !self.reap(None) {
                 return self.clear();
             }
             // Those that left the group have not had their SIGTERM.
-            let escaped = processes::descendants().into_iter().filter(|process| process.group != leader);
-            escaped.for_each(|process| process.signal(Signal::TERM));
+            let group = leader.as_raw_nonzero().get();
+            let escaped = processes::descendants(|_| true).into_iter().filter(|process| process.group != group);
+            escaped.for_each(|process| process.id.signal(Signal::TERM));
         }
-        if !self.reap(self.leader) && self.busy { self.clear() } else { Ok(()) }
+        if !self.reap(self.leader) && self.busy {
+            self.clear();
+        }
     }
 
     /// Reaps the children that have ended, except `spared`. Returns whether any child is left.
@@ -180,36 +205,34 @@ impl Keeper {
         }
     }
 
-    fn clear(&mut self) -> io::Result<()> {
+    fn clear(&mut self) {
         self.kill_all();
         self.busy = false;
-        self.tell(&[Event::Cleared])
+        self.tell(Event::Cleared);
     }
 
     /// Returns when no descendant is left. Orphans come to this process, so that is when it has no children.
     fn kill_all(&mut self) {
         if let Some(leader) = self.leader.take() {
-            let _ = (process::kill_process_group(leader, Signal::KILL), process::kill_process(leader, Signal::KILL));
+            let _ = process::kill_process_group(leader, Signal::KILL);
         }
-        let mut patience = VANISH;
+        let mut patience = VANISH.0;
         while self.reap(None) {
-            let timeout = Timespec::try_from(patience).unwrap_or_default();
-            if poll(&mut [PollFd::new(&self.children, PollFlags::IN)], Some(&timeout)) == Ok(0) {
-                // One that cannot be killed, being stuck in the kernel or another user's, is looked at ever less often.
-                patience = (patience * 2).min(Duration::from_secs(1));
-            } else {
-                self.drain_signals();
-                if !self.reap(None) {
-                    return;
-                }
+            // If the node is gone, the killing goes on all the same.
+            let _ = self.flush();
+            let has_ended = self.children.wait(patience);
+            self.children.drain();
+            if !self.reap(None) {
+                return;
             }
-            processes::descendants().iter().for_each(|process| process.signal_with_group(Signal::KILL));
+            let found = processes::kill_descendants(|_| true);
+            // One that cannot be killed, being stuck in the kernel or another user's, is looked at ever less often.
+            if !has_ended {
+                let survivor = found.iter().min_by_key(|it| it.state == State::Zombie).filter(|_| patience == VANISH.1);
+                self.reports.extend(survivor.map(|process| Report::Unkillable(process.id.pid.unsigned_abs())));
+                patience = (patience * 2).min(VANISH.1);
+            }
         }
-    }
-
-    fn drain_signals(&mut self) {
-        // At most one SIGCHLD is ever pending.
-        let _ = self.children.read(&mut [0; 128]);
     }
 }
 

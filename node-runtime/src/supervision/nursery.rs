@@ -1,27 +1,34 @@
 //! The process that keepers are forked from. The node has threads and cannot fork safely, and a keeper that was
 //! executed afresh would cost several times the memory.
+//!
+//! It also stands in for them: it adopts and kills what a dead keeper leaves.
 
 use std::{
     ffi::OsStr,
-    fs::File,
     io::{self, Read},
-    os::{
-        fd::{AsFd, BorrowedFd, OwnedFd},
-        unix::net,
-    },
     time::Duration,
 };
 
 use rcode_sdk::wire::Receiver;
-use tokio::{
-    net::UnixStream,
-    process::{Child, Command},
+use rustix::{
+    event::{PollFd, PollFlags, Timespec, poll},
+    io::retry_on_intr,
+    process::{self, Signal, WaitOptions},
 };
 
-use super::{descriptors::pass, keeper, system};
+use super::{
+    keeper,
+    processes::{self, Identity, Process},
+    system::{self, ChildEvents},
+};
 
 /// The nursery's whole command line, which is also how it and the keepers appear in `ps`.
-const NAME: &str = "rcode-keeper";
+pub(super) const NAME: &str = "rcode-keeper";
+
+/// The first wait for killed processes to vanish, which doubles, and the longest.
+const VANISH: (Duration, Duration) = (Duration::from_millis(2), Duration::from_secs(1));
+/// Once the node is gone, keepers are killed with all that they keep if none has ended for this long.
+const LAST_KEEPERS: Duration = Duration::from_millis(100);
 
 /// If a node started this process to keep its tasks, does that and never returns. Otherwise does nothing.
 ///
@@ -36,62 +43,67 @@ pub fn serve_as_keeper() {
 
 /// Forks a keeper for each pair of descriptors that comes on standard input: its socket, and its task's output.
 fn serve() -> io::Result<()> {
-    let mut node = Receiver::new(io::stdin());
+    process::set_child_subreaper(Some(process::getpid()))?;
+    let (mut node, children) = (Receiver::new(io::stdin()), ChildEvents::new()?);
+    let me = Identity::of(std::process::id().cast_signed());
+    let session = me.read().map(|me| me.session);
+    // How long to wait for what a dead keeper has left, while there may be any.
+    let mut patience = None;
     loop {
-        if node.read(&mut [0])? == 0 {
-            // The node is gone. With SIGCHLD ignored, this returns when the last keeper is.
-            let _ = rustix::process::wait(rustix::process::WaitOptions::empty());
+        let mut ready = [PollFd::new(&node.socket, PollFlags::IN), PollFd::new(&children, PollFlags::IN)];
+        let timeout = patience.and_then(|patience| Timespec::try_from(patience).ok());
+        let is_timed_out = retry_on_intr(|| poll(&mut ready, timeout.as_ref()))? == 0;
+        let [has_spoken, has_ended] = ready.map(|file| !file.revents().is_empty());
+        if has_ended && reap(&children).has_abnormal_end || is_timed_out {
+            // Keepers are in this session, and nothing that they start is.
+            let found = processes::kill_descendants(|child| session.is_some_and(|own| child.session != own));
+            // After an end there is always a second look, since a list of children that changes may lack some.
+            let next = patience.filter(|_| is_timed_out).map_or(VANISH.0, |last: Duration| (last * 2).min(VANISH.1));
+            patience = (!found.is_empty() || !is_timed_out).then_some(next);
+        }
+        if !has_spoken {
+            continue;
+        }
+        if node.read(&mut [0]).unwrap_or(0) == 0 {
+            outlive_keepers(&children);
             return Ok(());
         }
         if let Some([socket, output]) = node.take_descriptors()
             // If it fails, the socket closes, and the node reports that on the task.
             && system::fork_keeper().unwrap_or(false)
         {
-            return keeper::keep(socket.into(), output);
+            return keeper::keep(socket.into(), output, children, me);
         }
     }
 }
 
-/// The node's hold on its nursery.
-pub(super) struct Nursery {
-    /// Locked for as long as the nursery or any keeper lives, so that the next node can wait for them.
-    lock: File,
-    process: Option<(Child, UnixStream)>,
+struct Reaped {
+    /// A keeper that exits with status 0 or 1 has cleared up after itself.
+    has_abnormal_end: bool,
+    has_children: bool,
 }
 
-impl Nursery {
-    pub(super) fn new(lock: File) -> Self {
-        Self { lock, process: None }
-    }
-
-    /// Has a keeper forked whose task writes to `output`. Returns the node's end of its socket.
-    pub(super) async fn new_keeper(&mut self, output: BorrowedFd<'_>) -> io::Result<UnixStream> {
-        let (ours, theirs) = UnixStream::pair()?;
-        let theirs = theirs.into_std()?;
-        theirs.set_nonblocking(false)?;
-        let descriptors = [theirs.as_fd(), output];
-        if let Some((_, socket)) = &self.process
-            && pass(socket, &[0], &descriptors).await.is_ok()
-        {
-            return Ok(ours);
+fn reap(children: &ChildEvents) -> Reaped {
+    children.drain();
+    let mut has_abnormal_end = false;
+    loop {
+        match process::wait(WaitOptions::NOHANG) {
+            Ok(Some((_, status))) => has_abnormal_end |= !matches!(status.exit_status(), Some(0 | 1)),
+            outcome => return Reaped { has_abnormal_end, has_children: outcome.is_ok() },
         }
-        let (_, socket) = self.process.insert(self.spawn()?);
-        pass(socket, &[0], &descriptors).await.map(|()| ours)
     }
+}
 
-    fn spawn(&self) -> io::Result<(Child, UnixStream)> {
-        let (ours, theirs) = net::UnixStream::pair()?;
-        ours.set_nonblocking(true)?;
-        // This path is the running binary, even if an upgrade has replaced the file.
-        let mut command = Command::new("/proc/self/exe");
-        command.arg0(NAME).process_group(0).stdin(OwnedFd::from(theirs)).stdout(self.lock.try_clone()?);
-        Ok((command.spawn()?, UnixStream::from_std(ours)?))
+/// The node is gone. Each keeper sees that and kills its task, unless it is stopped or stuck.
+fn outlive_keepers(children: &ChildEvents) {
+    if process::getpgrp() == process::getpid() {
+        let _ = process::kill_current_process_group(Signal::CONT);
     }
-
-    /// Waits a moment for the nursery and its keepers to end, once their sockets are closed.
-    pub(super) async fn close(&mut self) {
-        if let Some(mut child) = self.process.take().map(|(child, _)| child) {
-            let _ = tokio::time::timeout(Duration::from_secs(1), child.wait()).await;
+    let mut patience = LAST_KEEPERS;
+    while reap(children).has_children {
+        if !children.wait(patience) {
+            processes::kill_descendants(|_: &Process| true);
+            patience = (patience * 2).min(VANISH.1);
         }
     }
 }

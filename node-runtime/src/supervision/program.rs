@@ -7,7 +7,24 @@ use serde::{Deserialize, Serialize};
 use crate::task::Failure;
 
 /// What the node may have been given by its own service manager, and is not meant for its programs.
-pub(super) const NOT_INHERITED: [&str; 4] = ["NOTIFY_SOCKET", "WATCHDOG_USEC", "WATCHDOG_PID", "RCODE_SOCKET"];
+pub(super) const NOT_INHERITED: [&str; 16] = [
+    "FDSTORE",
+    "INVOCATION_ID",
+    "JOURNAL_STREAM",
+    "LISTEN_FDNAMES",
+    "LISTEN_FDS",
+    "LISTEN_PID",
+    "LISTEN_PIDFDID",
+    "MAINPID",
+    "MEMORY_PRESSURE_WATCH",
+    "MEMORY_PRESSURE_WRITE",
+    "NOTIFY_SOCKET",
+    "PIDFILE",
+    "RCODE_SOCKET",
+    "SYSTEMD_EXEC_PID",
+    "WATCHDOG_PID",
+    "WATCHDOG_USEC",
+];
 
 #[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
 pub(crate) struct Program {
@@ -21,11 +38,18 @@ pub(crate) struct Program {
 pub(crate) struct Wiring {
     pub(crate) input: OwnedFd,
     pub(crate) output: OwnedFd,
-    pub(crate) env: Vec<(String, String)>,
+    pub(crate) variables: Variables,
+}
+
+#[derive(Debug, Default, Serialize, Deserialize)]
+pub(crate) struct Variables {
+    pub(crate) texts: Vec<(String, String)>,
+    /// The names of those that hold the pid of the run's first process, unless the cluster file sets them.
+    pub(crate) own_pid: Vec<String>,
 }
 
 impl Program {
-    pub(crate) fn command(&self) -> Command {
+    pub(super) fn command(&self) -> Command {
         let mut command = Command::new(&self.path);
         for name in NOT_INHERITED {
             command.env_remove(name);
@@ -34,15 +58,8 @@ impl Program {
         command
     }
 
-    /// Like [`Self::command`], in a session of its own, and to die with this process.
-    pub(crate) fn tied_command(&self, open_files: Option<u64>) -> Command {
-        let mut command = self.command();
-        super::system::as_task(&mut command, open_files);
-        command
-    }
-
-    /// With the codes that a shell gives.
-    pub(crate) fn unstartable(&self, error: &io::Error) -> Failure {
+    /// With the codes that a shell gives. It looks at files, so it may block.
+    pub(super) fn unstartable(&self, error: &io::Error) -> Failure {
         let (path, folder) = (&self.path, &self.folder);
         let (code, advice) = match error.kind() {
             _ if !folder.is_dir() => {

@@ -3,28 +3,22 @@
 use std::{
     fs::File,
     io::{self, Seek, Write},
-    os::fd::AsRawFd,
+    os::{fd::AsRawFd, unix::process::ExitStatusExt},
     path::Path,
-    process::Stdio,
     time::Duration,
 };
 
 use rcode_files::{FileError, describe};
 use rustix::fs::{MemfdFlags, memfd_create};
 use tokio::{
-    process::Command,
     sync::{Semaphore, SemaphorePermit},
     time::timeout,
 };
 
-use super::{
-    checkpoint::Checkpoints,
-    execution::{Outcome, end_of, execute, too_slow, unstartable},
-    probe,
-};
+use super::{checkpoint::Checkpoints, probe};
 use crate::{
     config::{Probe, Programs},
-    supervision::Program,
+    supervision::{Job, JobError, Jobs, Program, run_detached},
     toolset::{Errand, Exit},
 };
 
@@ -55,20 +49,15 @@ impl Repertoire {
 }
 
 pub(super) struct Errands {
-    open_files: Option<u64>,
+    jobs: Jobs,
     hooks: Semaphore,
     judges: Semaphore,
     judging: Semaphore,
 }
 
 impl Errands {
-    pub(super) fn new(open_files: Option<u64>) -> Self {
-        Self {
-            open_files,
-            hooks: Semaphore::new(AT_ONCE),
-            judges: Semaphore::new(AT_ONCE),
-            judging: Semaphore::new(JUDGING),
-        }
+    pub(super) fn new(jobs: Jobs) -> Self {
+        Self { jobs, hooks: Semaphore::new(AT_ONCE), judges: Semaphore::new(AT_ONCE), judging: Semaphore::new(JUDGING) }
     }
 
     /// An error goes on a sentence that names the program.
@@ -77,40 +66,41 @@ impl Errands {
         match errand {
             Errand::Hook(hook, arguments) => {
                 let (program, limit) = programs.hooks.get(&hook).ok_or_else(unlisted)?;
-                let (mut command, _place) = (self.command(program), self.hooks.acquire().await);
-                command.args(arguments.iter().map(i64::to_string));
-                logged(&format!("hook {hook}"), execute(program, command, *limit).await, true)
+                let (mut job, _place) = (job(program, *limit), self.hooks.acquire().await);
+                job.program.arguments.extend(arguments.iter().map(i64::to_string));
+                logged(&format!("hook {hook}"), self.execute(job).await, true)
             }
             Errand::Power(power, node) => {
                 let program = programs.powers.get(&(power, node)).ok_or_else(unlisted)?;
-                // It may end this node, or start another, so it is neither tied to this one nor cleared up after.
-                let mut command = Command::from(program.command());
-                command.process_group(0).stdin(Stdio::null()).stdout(io::stderr());
-                let mut child = command.spawn().map_err(|error| unstartable(program, &error))?;
-                timeout(POWER_TIMEOUT, end_of(&mut child))
-                    .await
-                    .unwrap_or_else(|_| Err("has not ended within a minute".to_owned()))
+                let ending = timeout(POWER_TIMEOUT, run_detached(program, self.jobs.open_files)).await;
+                let status =
+                    ending.map_err(|_| "has not ended within a minute")?.map_err(|why| format!("has failed: {why}"))?;
+                Ok(Exit {
+                    status: status.code().unwrap_or_else(|| 128 + status.signal().unwrap_or(0)),
+                    ..Exit::default()
+                })
             }
             Errand::Probe(task, limit) => self.probe(programs.probes.get(&task).ok_or_else(unlisted)?, limit).await,
             Errand::Measure(name, answers) => {
                 let (program, limit) = programs.metrics.get(&name).ok_or_else(unlisted)?;
-                let (mut command, _place) = (self.command(program), self.turn_to_judge().await?);
+                let (mut job, _place) = (job(program, *limit), self.turn_to_judge().await?);
                 let files = [in_memory(&answers[0])?, in_memory(&answers[1])?];
-                command.args(files.iter().map(path_of));
-                logged(&format!("metric {name}"), execute(program, command, *limit).await, false)
+                job.program.arguments.extend(files.iter().map(path_of));
+                logged(&format!("metric {name}"), self.execute(job).await, false)
             }
             Errand::Test { test, member, request, answer, timeout: limit } => {
                 let program = programs.tasks.get(&test).ok_or_else(unlisted)?;
-                let (mut command, _place) = (self.command(program), self.turn_to_judge().await?);
-                let files = [in_memory(&request)?, in_memory(&answer)?];
-                command.stdin(in_memory(&[&answer, &b"\n"[..]].concat())?).env("RCODE_TASK_ID", member.0.to_string());
-                command.env("RCODE_REQUEST_FILE", path_of(&files[0])).env("RCODE_ANSWER_FILE", path_of(&files[1]));
                 // A short time-out is meant for a member that is running, not for a program that has to start.
-                logged(
-                    &format!("test {}", test.0),
-                    execute(program, command, limit.max(Duration::from_secs(5))).await,
-                    true,
-                )
+                let (mut job, _place) = (job(program, limit.max(Duration::from_secs(5))), self.turn_to_judge().await?);
+                let files = [in_memory(&request)?, in_memory(&answer)?];
+                job.input = Some(in_memory(&[&answer, &b"\n"[..]].concat())?);
+                let variables = [
+                    ("RCODE_TASK_ID", member.0.to_string()),
+                    ("RCODE_REQUEST_FILE", path_of(&files[0])),
+                    ("RCODE_ANSWER_FILE", path_of(&files[1])),
+                ];
+                job.program.env.extend(variables.map(|(name, value)| (name.to_owned(), value)));
+                logged(&format!("test {}", test.0), self.execute(job).await, true)
             }
             Errand::Checkpoint(task, step) => repertoire.checkpoints.take(task, step).await.map(|()| Exit::default()),
         }
@@ -126,7 +116,7 @@ impl Errands {
             Probe::Tcp(address) => timeout(limit, async { probe::connect(address).await.map(drop) }).await,
             Probe::Http(url) => timeout(limit, probe::get(url)).await,
             Probe::Command(program) => {
-                let (exit, errors) = execute(program, self.command(program), limit).await?;
+                let (exit, errors) = self.execute(Job { is_repeated: true, ..job(program, limit) }).await?;
                 let said: String =
                     String::from_utf8_lossy(&errors).lines().next().unwrap_or_default().chars().take(200).collect();
                 let failure =
@@ -137,11 +127,25 @@ impl Errands {
         outcome.unwrap_or_else(|_| Err(too_slow(limit))).map(|()| Exit::default())
     }
 
-    fn command(&self, program: &Program) -> Command {
-        let mut command = Command::from(program.tied_command(self.open_files));
-        command.stdin(Stdio::null()).stdout(Stdio::piped()).stderr(Stdio::piped());
-        command
+    async fn execute(&self, job: Job) -> Outcome {
+        let limit = job.limit;
+        match self.jobs.run(job).await {
+            Ok(ended) => Ok((Exit { status: ended.status, output: ended.output.into() }, ended.errors)),
+            Err(JobError::TooSlow) => Err(too_slow(limit) + ", and is killed"),
+            Err(JobError::Failed(why)) => Err(format!("has failed: {why}")),
+        }
     }
+}
+
+/// How a program ended, and what it wrote to its standard error.
+type Outcome = Result<(Exit, Vec<u8>), String>;
+
+fn job(program: &Program, limit: Duration) -> Job {
+    Job { program: program.clone(), input: None, limit, is_repeated: false }
+}
+
+fn too_slow(limit: Duration) -> String {
+    format!("has not ended within {}", humantime::format_duration(limit))
 }
 
 fn logged(mark: &str, outcome: Outcome, with_output: bool) -> Result<Exit, String> {

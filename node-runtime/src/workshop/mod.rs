@@ -2,14 +2,13 @@
 //!
 //! - From tasks, through one `door`: the `switchboard` (the SDK, with its `pulse`), `notify` (systemd's protocol) and
 //!   `lines` (standard input and output). The last two have their `fittings` anew for each run.
-//! - `errands` runs hooks, metrics, tests and each `probe`; `execution` sees a program to its end.
+//! - `errands` runs hooks, metrics, tests and each `probe`.
 //! - `checkpoint` copies state folders, and `cellar` stores cells.
 
 mod cellar;
 mod checkpoint;
 mod door;
 mod errands;
-mod execution;
 mod fittings;
 mod lines;
 mod notify;
@@ -41,7 +40,7 @@ use self::{
     switchboard::Switchboard,
 };
 use crate::{
-    supervision::{Supervisor, Wiring, host::Command},
+    supervision::{Supervisor, Variables, Wiring, host::Command},
     task::RunId,
     toolset::{Cell, CellId, Client, Errand, Input, Purpose, Ticket},
 };
@@ -92,7 +91,7 @@ impl Workshop {
         work.spawn(Arc::clone(&switchboard).serve(listener));
         let (cellar, keeping) = Cellar::open(data.join("cells"), door.clone());
         work.spawn(keeping);
-        let errands = Arc::new(Errands::new(supervisor.open_files()));
+        let errands = Arc::new(Errands::new(supervisor.jobs()));
         let (runs, retired, stock) = Default::default();
         Ok(Self { door, switchboard, errands, repertoire: repertoire.into(), cellar, runs, retired, stock, work })
     }
@@ -117,10 +116,14 @@ impl Workshop {
             (wire::SOCKET_VARIABLE, format!("@{}", self.switchboard.name)),
             ("NOTIFY_SOCKET", format!("@{}", socket.name)),
             ("WATCHDOG_USEC", told.as_micros().to_string()),
+            ("INVOCATION_ID", format!("{:032x}", fastrand::u128(..))),
         ];
-        let env = env.map(|(name, value)| (name.to_owned(), value)).into();
+        let variables = Variables {
+            texts: env.map(|(name, value)| (name.to_owned(), value)).into(),
+            own_pid: ["WATCHDOG_PID", "SYSTEMD_EXEC_PID"].map(str::to_owned).into(),
+        };
         // First, since the runtime takes its work in the order in which it came.
-        supervisor.command(task, Command::Start, Ok(Some(Wiring { input, output, env })));
+        supervisor.command(task, Command::Start, Ok(Some(Wiring { input, output, variables })));
         relaying.retain(|run| !run.is_finished());
         for oldest in relaying.drain(..relaying.len().saturating_sub(UNREAD_RUNS)) {
             oldest.abort();

@@ -43,7 +43,8 @@ impl Socket {
         let mut known = None;
         // `systemd-notify` waits until the descriptor of its barrier is closed, which it is after the lines before it.
         while let Ok((news, sender, _descriptors)) = socket.async_io(Interest::READABLE, || receive(&socket)).await {
-            if known != Some(sender) && !sender.is_some_and(|sender| may_speak(&family, task, sender)) {
+            let Some(sender) = sender else { continue };
+            if known != Some(sender) && !may_speak(&family, task, sender).await {
                 continue;
             }
             known = Some(sender);
@@ -55,8 +56,8 @@ impl Socket {
 }
 
 /// A sender may be gone by now, or be in a container that the task has handed its socket to. Then its user decides.
-fn may_speak(family: &Family, task: TaskId, sender: UCred) -> bool {
-    match family.task_of(sender.pid.as_raw_nonzero().get()) {
+async fn may_speak(family: &Family, task: TaskId, sender: UCred) -> bool {
+    match family.task_of(sender.pid.as_raw_nonzero().get()).await {
         Some(own) => own == task,
         None => sender.uid.is_root() || sender.uid == rustix::process::geteuid(),
     }

@@ -34,6 +34,8 @@ use crate::{
 
 /// Connections that one run may have, which is how many calls it may have under way.
 const CONNECTIONS: usize = 256;
+/// Connections whose task is being looked up. Further ones wait in the kernel's queue.
+const NEWCOMERS: usize = 16;
 
 struct Run {
     id: RunId,
@@ -65,7 +67,7 @@ impl Switchboard {
     }
 
     pub(super) async fn serve(self: Arc<Self>, listener: UnixListener) {
-        let mut connections = JoinSet::new();
+        let (mut connections, newcomers) = (JoinSet::new(), Arc::new(Semaphore::new(NEWCOMERS)));
         loop {
             let Ok((socket, _)) = listener.accept().await else {
                 // Out of descriptors, most likely.
@@ -73,21 +75,25 @@ impl Switchboard {
                 continue;
             };
             while connections.try_join_next().is_some() {}
-            match self.admit(&socket) {
-                Ok((task, run, place)) => {
-                    let switchboard = Arc::clone(&self);
-                    connections.spawn(async move { (switchboard.converse(socket, task, run).await, place) });
+            let Ok(newcomer) = Arc::clone(&newcomers).acquire_owned().await else { return };
+            let switchboard = Arc::clone(&self);
+            connections.spawn(async move {
+                match (switchboard.admit(&socket).await, drop(newcomer)).0 {
+                    Ok((task, run, _place)) => drop(switchboard.converse(socket, task, run).await),
+                    Err(why) => {
+                        let refusal = wire::frame(&Reply::Failed(Error::new(ErrorKind::NoNode, why)));
+                        let _ = rustix::net::send(&socket, &refusal, rustix::net::SendFlags::NOSIGNAL);
+                    }
                 }
-                Err(why) => {
-                    let refusal = wire::frame(&Reply::Failed(Error::new(ErrorKind::NoNode, why)));
-                    let _ = rustix::net::send(&socket, &refusal, rustix::net::SendFlags::NOSIGNAL);
-                }
-            }
+            });
         }
     }
 
-    fn admit(&self, socket: &UnixStream) -> Result<(TaskId, RunId, OwnedSemaphorePermit), String> {
-        let task = socket.peer_cred().ok().and_then(|peer| self.family.task_of(peer.pid()?));
+    async fn admit(&self, socket: &UnixStream) -> Result<(TaskId, RunId, OwnedSemaphorePermit), String> {
+        let task = match socket.peer_cred().ok().and_then(|peer| peer.pid()) {
+            Some(pid) => self.family.task_of(pid).await,
+            None => None,
+        };
         let runs = self.runs();
         let Some((task, run)) = task.and_then(|task| Some((task, runs.get(&task)?))) else {
             return Err("no task of the node has started this process, so it cannot speak for one".to_owned());
