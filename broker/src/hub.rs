@@ -24,7 +24,7 @@ use crate::{
 
 /// Assignments and refusals reach the audit log this much later, so that none competes with the swap itself.
 const NOTE_DELAY: Duration = Duration::from_millis(250);
-const RETRY: Duration = Duration::from_secs(1);
+pub(crate) const RETRY: Duration = Duration::from_secs(1);
 
 #[derive(Debug, Clone, Copy, PartialEq)]
 pub(crate) enum Health {
@@ -105,7 +105,7 @@ impl Hub {
             hub.follow(&mut catalog);
             outcome
         });
-        job.await.ok_or_else(|| Status::internal("the broker failed; see its log"))?
+        job.await
     }
 
     /// A revocation must not depend on the store, so this goes round the check of [`Self::with_catalog`].
@@ -183,7 +183,7 @@ impl Hub {
         loop {
             let next = self.live().next_tick();
             match next {
-                Some(at) => drop(tokio::time::timeout_at(at.into(), self.tick_moved.notified()).await),
+                Some(at) => drop(at.limit(self.tick_moved.notified()).await),
                 None => self.tick_moved.notified().await,
             }
             self.drive(|live, now| (live.fleet.tick(now.instant), live.census.tick(now.instant)));
@@ -196,6 +196,12 @@ impl Hub {
             let _ = tokio::time::timeout(RETRY, self.has_news.notified()).await;
             let _ = self.with_catalog(|catalog| catalog.catch_up(false)).await;
         }
+    }
+
+    /// See [`Catalog::keep_up`].
+    pub(crate) async fn keep_up(self: &Arc<Self>) {
+        let problem = self.with_catalog(|catalog| Ok(catalog.keep_up())).await;
+        self.set_problem(Topic::Upkeep, problem.ok().flatten());
     }
 
     /// Writes the notes to the audit log as they come, for ever.

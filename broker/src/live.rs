@@ -3,7 +3,6 @@
 use std::{
     collections::{BTreeMap, HashMap},
     sync::Arc,
-    time::Instant,
 };
 
 use rcode_proto::v1::broker_message::Message;
@@ -11,6 +10,7 @@ use rcode_proto::v1::broker_message::Message;
 use crate::{
     catalog::targets::Targets,
     census::{Census, Sighting},
+    clock::Instant,
     fleet::{Fleet, Output, SessionId},
     notes::Notes,
     outbox::Outbox,
@@ -24,6 +24,8 @@ const BATCH: usize = 32;
 pub(crate) enum Topic {
     Policies,
     Store,
+    Upkeep,
+    Tokens,
     Audit,
     Decisions,
     Reload,

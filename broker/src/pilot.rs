@@ -5,7 +5,7 @@
 use std::{
     collections::{BTreeMap, BTreeSet},
     sync::{Arc, Mutex},
-    time::{Duration, Instant},
+    time::Duration,
 };
 
 use rcode_proto::v1;
@@ -14,7 +14,7 @@ use tonic::Status;
 use crate::{
     catalog::{Stamped, State, records::Trial},
     census::DERIVED,
-    clock::{date, millis},
+    clock::{Instant, Moment, date, millis},
     hub::Hub,
     live::Topic,
     locks::lock,
@@ -57,7 +57,7 @@ impl Pilot {
                 .flatten()
                 .into_iter()
                 .fold(Instant::now() + PERIOD.max(took * 9).min(PERIOD * 20), Instant::min);
-            let _ = tokio::time::timeout_at(due.into(), self.hub.rethink.notified()).await;
+            due.limit(self.hub.rethink.notified()).await;
         }
     }
 
@@ -92,21 +92,21 @@ impl Pilot {
     }
 
     fn decide(&self, state: &State, policy: &Policy, with_derived: bool) -> (Decision, Values) {
-        let (environment, now) = (&policy.environment, Instant::now());
+        let (environment, now) = (&policy.environment, Moment::now());
         let current = state.choice(environment);
         let mut selectors = lock(&self.selectors);
         let is_partial = state.choices.get(environment).is_some_and(|choice| self.is_too_early_for(choice));
-        let derive = || self.hub.live().census.readings(environment, policy.window, now);
+        let derive = || self.hub.live().census.readings(environment, policy.window, now.instant);
         let mut values = (with_derived && !is_partial).then(derive).unwrap_or_default();
         let fresh = state.readings.under(environment).filter(|(_, reading)| reading.is_fresh(now));
         values.extend(fresh.map(|(name, reading)| (name.to_owned(), reading.value)));
-        (selectors.entry(environment.clone()).or_default().step(policy, current, &values, now), values)
+        (selectors.entry(environment.clone()).or_default().step(policy, current, &values, now.instant), values)
     }
 
     /// Whether `row` is from before this broker's start, and nodes are still coming back. The first to return must not
     /// pass for the whole fleet.
     fn is_too_early_for<T>(&self, row: &Stamped<T>) -> bool {
-        row.arrived.instant < self.began && self.began.elapsed() < REGATHERING
+        row.arrived.moment.instant < self.began && self.began.elapsed() < REGATHERING
     }
 
     /// An environment's status, and what is wrong with it.
@@ -141,7 +141,7 @@ impl Pilot {
             }
             .to_owned(),
             derived: DERIVED.contains(&name),
-            age_ms: set.get(name).map_or(0, |reading| millis(reading.age(Instant::now()))),
+            age_ms: set.get(name).map_or(0, |reading| millis(reading.age(Moment::now()))),
         });
         let status = v1::EnvironmentStatus {
             name: name.clone(),
@@ -161,9 +161,9 @@ impl Pilot {
         if !trial.is_open() {
             return (trial.facts.clone(), None);
         }
-        let now = Instant::now();
+        let now = Moment::now();
         let age = trial.arrived.age(trial.facts.started_unix_ms, now);
-        let [tried, rest] = self.hub.live().census.evidence(&trial.facts, &trial.share(), age, now);
+        let [tried, rest] = self.hub.live().census.evidence(&trial.facts, &trial.share(), age, now.instant);
         let (verdict, reason) = trial::judge(&trial.terms(), tried, rest, age);
         // It has not ended until that is stored.
         let state = if verdict == Verdict::Inconclusive { verdict } else { Verdict::Running }.name().to_owned();

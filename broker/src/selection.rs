@@ -5,15 +5,12 @@
 //! has failed for `leave_after`. The first that is active is chosen, else the default. A condition before that which
 //! cannot be told keeps the choice as it is.
 
-use std::{
-    collections::BTreeMap,
-    time::{Duration, Instant},
-};
+use std::{collections::BTreeMap, time::Duration};
 
 use rcode_proto::v1;
 
 use crate::{
-    clock::roughly,
+    clock::{Instant, roughly},
     policy::{Condition, Policy, Profile, Values},
 };
 

@@ -21,7 +21,8 @@ use crate::{
     Options,
     catalog::{Act, Catalog, migration},
     clerk::Clerk,
-    hub::{Health, Hub},
+    clock::{Moment, date},
+    hub::{Health, Hub, RETRY},
     live::Topic,
     monitor::Monitor,
     options::{ID, STORE},
@@ -31,12 +32,16 @@ use crate::{
         routes::{report_health, route},
     },
     sharing::{self, Peers},
-    store::{Store, embedded::Embedded},
+    store::{
+        Store,
+        embedded::{Embedded, mark},
+    },
 };
 
 /// How long calls under way get to finish once the broker is asked to stop.
 const DRAIN: Duration = Duration::from_millis(500);
 const SAVED: &str = "it was saved in the policy folder";
+const FILED: &str = "its file was new, or out of date, at a start";
 
 /// Why a broker did not start, or stopped by itself.
 #[derive(Debug, thiserror::Error)]
@@ -89,7 +94,7 @@ impl Broker {
         let watcher = Watcher::new(&policies);
         let scan = Ok(folder::scan(&policies)?);
         // A broker with a past starts whatever the folder holds, since other environments depend on it.
-        if ![STORE, ID].iter().any(|name| data.join(name).exists()) {
+        if ![data.join(STORE), mark::path(&data.join(STORE)), data.join(ID)].iter().any(|path| path.exists()) {
             let fresh = folder::review(&policies, &scan, &BTreeSet::new(), (&Default::default(), &Default::default()));
             fresh.problems.into_iter().next().map_or(Ok(()), |problem| Err(StartError(problem)))?;
         }
@@ -110,12 +115,15 @@ impl Broker {
             let retention = options.audit_entries.max(1);
             let mut catalog = clerk
                 .wait_for(move || Catalog::open(store, trust, home, retention))
-                .ok_or_else(|| FileError::new(&data, "reading the store failed; see the log"))?
                 .map_err(|status| FileError::new(&data, status.message()))?;
-            catalog.adopt_token_files(&data, &act("its file was new, or out of date, at a start"))?;
+            warn_if_behind(catalog.state().read().latest_unix_ms());
+            let tokens = catalog.adopt_token_files(&data, &act(FILED))?;
+            let upkeep = catalog.keep_up();
             let problems = catalog.take_policies(&policies, &scan, &BTreeSet::new(), &act(SAVED));
             let hub =
                 Arc::new(Hub::new(Arc::clone(&name), catalog, clerk, Arc::clone(&has_news), options.etcd.is_some()));
+            hub.set_problem(Topic::Upkeep, upkeep);
+            hub.set_problem(Topic::Tokens, tokens);
             hub.set_problem(Topic::Policies, problems);
             Ok::<_, StartError>((hub, peers))
         };
@@ -165,7 +173,7 @@ impl Broker {
     /// Serves until `stop` completes, then ends all streams and returns.
     pub async fn serve(self, stop: impl Future<Output = ()>) -> Result<(), StartError> {
         let Reloader { hub, tls, .. } = &self.reloader;
-        let service = Arc::new(Service::new(Arc::clone(hub), self.watcher.freshness(), self.data));
+        let service = Arc::new(Service::new(Arc::clone(hub), self.watcher.freshness(), self.data.clone()));
         let (router, reporter) = route(hub, &service, self.rate).map_err(StartError)?;
         let mut health = hub.health.subscribe();
         let stopping = async move { drop(health.wait_for(|health| *health == Health::Stopping).await) };
@@ -206,6 +214,7 @@ impl Broker {
                 hub.keep_time(),
                 hub.follow_store(),
                 hub.keep_log(),
+                keep_up(hub, &self.data),
                 service.pilot.run(),
                 policies,
                 health,
@@ -218,7 +227,7 @@ impl Broker {
             () = drain => Ok(()),
             _ = chores => Ok(()),
         };
-        let _ = tokio::time::timeout(DRAIN * 4, hub.write_notes()).await;
+        let _ = tokio::time::timeout(DRAIN * 4, async { tokio::join!(hub.write_notes(), hub.keep_up()) }).await;
         if let Some(peers) = &self.peers {
             peers.leave().await;
         }
@@ -270,6 +279,29 @@ fn default_name(address: SocketAddr) -> String {
     match address.ip().is_unspecified() {
         true => format!("{}:{}", rustix::system::uname().nodename().to_string_lossy(), address.port()),
         false => address.to_string(),
+    }
+}
+
+fn warn_if_behind(latest_unix_ms: u64) {
+    const TOLERANCE_MS: u64 = 60_000;
+    let now = Moment::now().unix_ms;
+    if now + TOLERANCE_MS < latest_unix_ms {
+        let (now, latest) = (date(now), date(latest_unix_ms));
+        tracing::warn!("the clock shows {now}, and the store was last written at {latest}; set it, if it is behind");
+    }
+}
+
+/// Looks after the store, and takes up the token files in `data` that found it full, for ever.
+async fn keep_up(hub: &Arc<Hub>, data: &Path) {
+    loop {
+        tokio::time::sleep(RETRY).await;
+        hub.keep_up().await;
+        if hub.live().problems.get(&Topic::Tokens).is_some_and(|waiting| !waiting.is_empty()) {
+            let (data, act) = (data.to_owned(), hub.act(FILED));
+            if let Ok(adopted) = hub.with_catalog(move |catalog| Ok(catalog.adopt_token_files(&data, &act))).await {
+                hub.set_problem(Topic::Tokens, adopted.unwrap_or_else(|error| vec![error.to_string()]));
+            }
+        }
     }
 }
 

@@ -11,7 +11,7 @@ use super::{Act, Catalog, Change, State, records::Journal};
 use crate::clock::Moment;
 
 const PARTS: [&str; 3] = ["acts", "nodes", "calls"];
-const JOURNAL: &str = "counts";
+pub(super) const JOURNAL: &str = "counts";
 /// Removed in one transaction beyond what it adds, after retention was lowered.
 const CATCH_UP: u64 = 4;
 
@@ -89,6 +89,7 @@ pub(super) fn enter(state: &State, change: &mut Change, retention: u64) {
     }
     if !change.entries.is_empty() {
         journal.imported = journal.imported.max(change.imported);
+        journal.latest_unix_ms = Moment::now().unix_ms;
         state.journal.put(change, JOURNAL, &journal);
     }
 }

@@ -15,9 +15,9 @@ use super::{
     library::{file_key, version_key},
     records::{Pin, Reading, Secret, Trial, key_of},
     state::{POLICIES, Table},
-    tokens::Role,
+    tokens::{ENDED, Role},
 };
-use crate::policy::Policy;
+use crate::{clock::Moment, policy::Policy};
 
 pub(crate) const MAX_BACKUP_BYTES: usize = 2 << 30;
 const MAGIC: &[u8] = b"RCBKUP";
@@ -202,10 +202,17 @@ impl Backup {
     fn leave_what_is_there(&mut self, state: &State) -> Vec<String> {
         let mut kept = Vec::new();
         let mut admins = std::collections::BTreeSet::new();
+        let (now, latest) = (Moment::now().unix_ms, self.log.last().map_or(0, |entry| entry.unix_ms));
         self.secrets.retain(|key, secret| {
             secret.home.clear();
+            // On a clock that is behind, a grace must not have more left than it had at the export.
+            secret.token.ends_unix_ms =
+                secret.token.ends_unix_ms.map(|end| match end.saturating_sub(now.max(latest)) {
+                    0 => ENDED,
+                    left => now + left,
+                });
             // It may have been revoked since, and whoever imports has one that works.
-            let is_admin = secret.token.role == Role::Admin.name() && secret.token.ends_unix_ms != Some(0);
+            let is_admin = secret.token.role == Role::Admin.name() && secret.token.ends_unix_ms != Some(ENDED);
             let is_new = state.secrets.get(key).is_none();
             admins.extend((is_new && is_admin).then(|| secret.token.name.clone()));
             is_new && !is_admin

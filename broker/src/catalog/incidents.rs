@@ -144,7 +144,7 @@ mod tests {
     use crate::store::embedded::Embedded;
 
     fn open(folder: &tempfile::TempDir) -> Catalog {
-        let store = Box::new(Embedded::open(folder.path(), |_| Vec::new()).unwrap());
+        let store = Box::new(Embedded::open(&folder.path().join("store"), |_| Vec::new()).unwrap());
         let trust = rcode_proto::Trust::new(vec![rcode_proto::SigningKey::generate().unwrap().public()], 1).unwrap();
         Catalog::open(store, trust, String::new(), 10).unwrap()
     }

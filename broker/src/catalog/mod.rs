@@ -98,6 +98,13 @@ impl Catalog {
         Ok(())
     }
 
+    /// What is done every second, and at a stop. Returns what is wrong.
+    pub(crate) fn keep_up(&mut self) -> Option<String> {
+        let has_room = self.store.check_room().map_err(Status::from);
+        let kept = has_room.and_then(|()| self.end_graces()).and(self.store.sync().map_err(Status::from));
+        kept.err().map(|status| format!("changes are refused: {}", status.message()))
+    }
+
     /// Makes the change that `plan` asks for, as if no other broker were there.
     fn change<T>(
         &mut self,

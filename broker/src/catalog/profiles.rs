@@ -1,10 +1,6 @@
 //! What decides an environment's profile: its policy, its pin, its readings, and the choice that those have led to.
 
-use std::{
-    collections::BTreeSet,
-    path::Path,
-    time::{Duration, Instant},
-};
+use std::{collections::BTreeSet, path::Path, time::Duration};
 
 use rcode_files::FileError;
 use rcode_proto::check_name;
@@ -36,12 +32,12 @@ impl Pin {
 }
 
 impl Stamped<Reading> {
-    pub(crate) fn age(&self, now: Instant) -> Duration {
+    pub(crate) fn age(&self, now: Moment) -> Duration {
         self.arrived.age(self.unix_ms, now)
     }
 
-    pub(crate) fn is_fresh(&self, now: Instant) -> bool {
-        self.age(now) < Duration::from_millis(self.ttl_ms) && self.unix_ms < self.arrived.unix_ms + millis(SKEW)
+    pub(crate) fn is_fresh(&self, now: Moment) -> bool {
+        self.age(now) < Duration::from_millis(self.ttl_ms) && self.unix_ms < self.arrived.moment.unix_ms + millis(SKEW)
     }
 }
 
@@ -132,7 +128,7 @@ impl Catalog {
             let (policy, now) = (state.policy(environment)?, Moment::now());
             let others = || state.readings.under(environment).filter(|(other, _)| *other != name);
             if others().count() >= MAX_READINGS {
-                let (stale, _) = others().find(|(_, reading)| !reading.is_fresh(now.instant)).ok_or_else(|| {
+                let (stale, _) = others().find(|(_, reading)| !reading.is_fresh(now)).ok_or_else(|| {
                     Status::resource_exhausted(format!("{environment} has its limit of {MAX_READINGS} fresh readings"))
                 })?;
                 state.readings.delete(change, &format!("{environment}/{stale}"));

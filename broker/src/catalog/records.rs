@@ -72,6 +72,9 @@ pub(crate) struct Journal {
     pub(super) began_unix_ms: u64,
     #[prost(uint64, tag = "5")]
     pub(super) imported: u64,
+    /// When an entry was last written.
+    #[prost(uint64, tag = "6")]
+    pub(super) latest_unix_ms: u64,
 }
 
 /// An incident.

@@ -1,7 +1,7 @@
 //! The store's mirrored rows, decoded: what every broker has in memory.
 
 use std::{
-    collections::BTreeMap,
+    collections::{BTreeMap, BTreeSet},
     ops::{Bound, Deref},
     path::Path,
     sync::{Arc, PoisonError, RwLock, RwLockReadGuard},
@@ -15,11 +15,12 @@ use tonic::Status;
 
 use super::{
     Change,
+    audit::JOURNAL,
     records::{Archive, Journal, Pin, Reading, Secret, Trial, key_of, split},
     shelf::Shelf,
 };
 use crate::{
-    clock::Moment,
+    clock::{Arrival, Moment},
     policy::{
         Policy,
         folder::{Loaded, Policies},
@@ -32,7 +33,7 @@ pub(super) const POLICIES: &str = "policy";
 /// A row, and when this broker learnt of it.
 pub(crate) struct Stamped<T> {
     row: T,
-    pub(crate) arrived: Moment,
+    pub(crate) arrived: Arrival,
 }
 
 impl<T> Deref for Stamped<T> {
@@ -94,7 +95,7 @@ impl<T: Message + Default> Table<T> {
     }
 
     /// Returns whether the row is this table's.
-    fn apply(&mut self, table: &str, key: &str, value: &Option<Bytes>, arrived: Moment) -> bool {
+    fn apply(&mut self, table: &str, key: &str, value: &Option<Bytes>, arrived: Arrival) -> bool {
         match value.clone().filter(|_| table == self.name).map(T::decode) {
             Some(Ok(row)) => drop(self.rows.insert(key.to_owned(), Stamped { row, arrived })),
             Some(Err(error)) => tracing::error!("the store's row {table}/{key} is damaged, and ignored: {error}"),
@@ -157,13 +158,20 @@ impl Default for State {
 
 impl State {
     fn apply(&mut self, update: Update, touched: &mut Touched) {
-        let (writes, mut has_policies, now) = match update {
-            Update::Changes(writes) => (writes, false, Moment::now()),
+        let (writes, is_whole) = match update {
+            Update::Changes(writes) => (writes, false),
             Update::Whole(rows) => {
                 (*self, *touched) = (Self::default(), Touched { targets: true, readings: true, secrets: true });
-                (rows.into_iter().map(|(key, value)| (key, Some(value))).collect(), true, Moment::now())
+                (rows.into_iter().map(|(key, value)| (key, Some(value))).collect(), true)
             }
         };
+        let mut has_policies = is_whole;
+        let now = Arrival { moment: Moment::now(), known_unix_ms: 0, is_reread: is_whole };
+        // What expires counts from no earlier than the audit log's last entry, whatever this broker's clock says.
+        let journal_key = key_of(self.journal.name, JOURNAL);
+        let journal = writes.iter().rfind(|(key, _)| *key == journal_key).and_then(|(_, row)| row.as_deref());
+        let known_unix_ms = journal.and_then(|row| Journal::decode(row).ok()).map_or(0, |it| it.latest_unix_ms);
+        let at_least = Arrival { known_unix_ms, ..now };
         for ((table, key), value) in writes.iter().filter_map(|(key, value)| Some((split(key)?, value))) {
             if table == POLICIES {
                 has_policies = true;
@@ -173,18 +181,36 @@ impl State {
                 || self.trials.apply(table, key, value, now)
                 || self.pins.apply(table, key, value, now)
                 || self.choices.apply(table, key, value, now);
-            touched.readings |= self.readings.apply(table, key, value, now);
-            touched.secrets |= self.secrets.apply(table, key, value, now);
+            touched.readings |= self.readings.apply(table, key, value, at_least);
+            touched.secrets |= self.secrets.apply(table, key, value, at_least);
             self.taken.apply(table, key, value, now);
             self.journal.apply(table, key, value, now);
             self.incidents.apply(table, key, value);
             self.archive.apply(table, key, value, now);
+        }
+        if is_whole {
+            self.bound_graces();
         }
         if has_policies {
             touched.targets = true;
             let policies = self.policies.values().map(|loaded| &loaded.policy);
             self.environments = policies.map(|policy| (policy.environment.clone(), Arc::clone(policy))).collect();
         }
+    }
+
+    /// The audit log's last entry may be from a clock that was behind. But a grace began when the next secret was
+    /// issued, so it never has more than its own length left.
+    fn bound_graces(&mut self) {
+        let issued: BTreeSet<_> = self.secrets.iter().map(|(_, secret)| secret.token.issued_unix_ms).collect();
+        for secret in self.secrets.rows.values_mut() {
+            let began = secret.token.ends_unix_ms.and_then(|end| issued.range(..=end).next_back());
+            secret.arrived.known_unix_ms = secret.arrived.known_unix_ms.max(began.copied().unwrap_or_default());
+        }
+    }
+
+    /// When the audit log was last written to, by the clock of that time.
+    pub(crate) fn latest_unix_ms(&self) -> u64 {
+        self.journal.get(JOURNAL).map_or(0, |journal| journal.latest_unix_ms)
     }
 
     fn apply_policy(&mut self, file: &str, text: Option<&[u8]>) {

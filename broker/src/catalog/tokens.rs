@@ -3,7 +3,7 @@
 
 use std::{
     path::{Path, PathBuf},
-    time::{Duration, Instant},
+    time::Duration,
 };
 
 use rcode_files::{FileError, durable, secret, text::suggest};
@@ -12,10 +12,15 @@ use sha2::{Digest, Sha256};
 use tonic::Status;
 
 use super::{Act, Catalog, Change, Stamped, State, audit::Kind, records::Secret};
-use crate::clock::{Moment, millis, roughly};
+use crate::{
+    clock::{Moment, millis, roughly},
+    store::StoreError,
+};
 
 /// The tokens that a broker has a file for. Each is named after its role.
 const FILED: [Role; 3] = [Role::Admin, Role::Node, Role::Read];
+/// As the end of a secret: it has passed on every clock, however wrong.
+pub(super) const ENDED: u64 = 0;
 /// Valid and ended ones together.
 const MAX_SECRETS: usize = 10_000;
 /// Valid at once under one name; a rotation must end them in one transaction.
@@ -42,12 +47,13 @@ impl Role {
 }
 
 impl Stamped<Secret> {
-    pub(crate) fn ends(&self) -> Option<Instant> {
-        self.token.ends_unix_ms.map(|end| self.arrived.deadline(end))
+    /// None, unless it was rotated or revoked.
+    pub(crate) fn time_left(&self) -> Option<Duration> {
+        self.token.ends_unix_ms.map(|end| self.arrived.time_until(end, Moment::now()))
     }
 
     pub(crate) fn is_valid(&self) -> bool {
-        self.ends().is_none_or(|end| Instant::now() < end)
+        self.time_left() != Some(Duration::ZERO)
     }
 }
 
@@ -84,8 +90,7 @@ impl State {
 
     /// Ends the secrets of `name` that are `meant`, after a `grace`.
     fn end(&self, change: &mut Change, name: &str, grace: Duration, meant: impl Fn(&Secret) -> bool) {
-        // Zero is past on every broker's clock.
-        let end = if grace.is_zero() { 0 } else { Moment::now().unix_ms + millis(grace) };
+        let end = if grace.is_zero() { ENDED } else { Moment::now().unix_ms + millis(grace) };
         for (key, secret) in self.valid(name).filter(|(_, secret)| meant(secret)) {
             let mut secret = Secret::clone(secret);
             secret.token.ends_unix_ms = Some(secret.token.ends_unix_ms.map_or(end, |earlier| earlier.min(end)));
@@ -122,9 +127,10 @@ impl State {
 
 impl Catalog {
     /// Makes sure that each token file in `data` is there, and works. A file that someone has replaced or deleted ends
-    /// the secret that it had.
-    pub(crate) fn adopt_token_files(&mut self, data: &Path, act: &Act) -> Result<(), FileError> {
+    /// the secret that it had. Returns what has to wait because the store is full.
+    pub(crate) fn adopt_token_files(&mut self, data: &Path, act: &Act) -> Result<Vec<String>, FileError> {
         let home = self.home.clone();
+        let mut waiting = Vec::new();
         for name in FILED.map(Role::name) {
             let path = file(data, name);
             let failed = |status: Status| FileError::new(&path, status.message());
@@ -132,29 +138,57 @@ impl Catalog {
             let known = found.as_ref().and_then(|found| {
                 self.state.read().secrets.get(&hash(found)).map(|secret| (secret.token.name.clone(), secret.is_valid()))
             });
-            let secret = match (&known, found) {
-                (Some((other, _)), _) if other != name => {
-                    return Err(FileError::new(
-                        &path,
-                        format!("it is the same as {other}.token; delete it to get a new one"),
-                    ));
+            match &known {
+                Some((other, _)) if other != name => {
+                    let problem = format!("it is the same as {other}.token; delete it to get a new one");
+                    return Err(FileError::new(&path, problem));
                 }
-                (Some((_, true)), _) => continue,
-                (None, Some(found)) => found,
-                _ => generate().map_err(failed).and_then(|new| write_file(&path, &new).map(|()| new))?,
-            };
-            let adopt = |_: &mut Self, state: &State, change: &mut Change| {
-                state.end(change, name, Duration::ZERO, |old| known.is_none() && old.home == home);
-                change.entries.push(act.entry(
-                    Kind::Token,
-                    "",
-                    format!("token {name} has a new secret, in {name}.token"),
-                ));
-                state.add(change, &secret, (name, name), &home)
-            };
-            self.change(adopt).map_err(failed)?;
+                Some((_, true)) => continue,
+                _ => {}
+            }
+            let mut adopted = self.store.check_room().map_err(Status::from);
+            if adopted.is_ok() {
+                let secret = match found.filter(|_| known.is_none()) {
+                    Some(found) => found,
+                    None => generate().map_err(failed).and_then(|new| write_file(&path, &new).map(|()| new))?,
+                };
+                adopted = self.change(|_, state, change| {
+                    state.end(change, name, Duration::ZERO, |old| known.is_none() && old.home == home);
+                    let what = format!("token {name} has a new secret, in {name}.token");
+                    change.entries.push(act.entry(Kind::Token, "", what));
+                    state.add(change, &secret, (name, name), &home)
+                });
+            }
+            match adopted {
+                Err(status) if matches!(StoreError::behind(&status), Some(StoreError::Full(_))) => {
+                    waiting.push(format!(
+                        "{name}.token is not taken up yet, so any secret that it had before still works: {}",
+                        status.message()
+                    ))
+                }
+                adopted => adopted.map_err(failed)?,
+            }
         }
-        Ok(())
+        Ok(waiting)
+    }
+
+    /// Stores that the graces which have run out are over, so that no clock brings them back.
+    pub(crate) fn end_graces(&mut self) -> Result<(), Status> {
+        let is_over = |secret: &Stamped<Secret>| secret.token.ends_unix_ms > Some(ENDED) && !secret.is_valid();
+        let over: Vec<_> = self
+            .state
+            .read()
+            .secrets
+            .iter()
+            .filter(|(_, secret)| is_over(secret))
+            .map(|(key, _)| key.clone())
+            .collect();
+        self.change_each(&mut &over[..], String::len, |state, change, key| {
+            if let Some(mut secret) = state.secrets.get(key).map(|secret| Secret::clone(secret)) {
+                secret.token.ends_unix_ms = Some(ENDED);
+                state.secrets.put(change, key, &secret);
+            }
+        })
     }
 
     pub(crate) fn issue_token(

@@ -8,13 +8,15 @@ use std::{
     collections::{BTreeMap, BTreeSet, HashMap},
     ops::Bound,
     sync::Arc,
-    time::{Duration, Instant},
+    time::Duration,
 };
 
 use prost::Message;
 use rcode_proto::v1;
 pub(crate) use reports::{DERIVED, ROUND_TRIP};
 pub(crate) use sighting::{Pick, Sighting};
+
+use crate::clock::Instant;
 
 pub(crate) const MAX_NODES: usize = 200_000;
 /// How long a node that has left is remembered.

@@ -3,15 +3,12 @@
 //! A node sends all its tallies each time, with their ages. So nothing here is stored, any broker reaches the same
 //! figures, and errors that arrive late count for when they happened.
 
-use std::{
-    collections::BTreeSet,
-    time::{Duration, Instant},
-};
+use std::{collections::BTreeSet, time::Duration};
 
 use rcode_proto::v1;
 
 use super::{Census, Sighting};
-use crate::{policy::Values, trial::Share};
+use crate::{clock::Instant, policy::Values, trial::Share};
 
 pub(crate) const ROUND_TRIP: &str = "round_trip_ms";
 /// The readings that the broker works out.
@@ -35,7 +32,7 @@ impl Sighting {
         span: Duration,
         now: Instant,
     ) -> impl Iterator<Item = &v1::Tally> {
-        let span = span.saturating_sub(now.saturating_duration_since(self.reported));
+        let span = span.saturating_sub(now - self.reported);
         let reports =
             self.reports.applets.iter().filter(move |report| applet.is_none() || report.applet.as_ref() == applet);
         reports.flat_map(|report| &report.tallies).filter(move |tally| Duration::from_millis(tally.age_ms) < span)

@@ -1,13 +1,10 @@
 //! All that one broker knows of one stream.
 
-use std::{
-    sync::Arc,
-    time::{Duration, Instant},
-};
+use std::{sync::Arc, time::Duration};
 
 use rcode_proto::v1;
 
-use crate::clock::Moment;
+use crate::clock::{Instant, Moment};
 
 /// What a broker has picked for a node, as in [`v1::FleetNode`]. Many nodes share one.
 #[derive(Debug, Default)]

@@ -9,7 +9,7 @@ mod tests;
 use std::{
     collections::{BTreeSet, HashMap},
     sync::Arc,
-    time::{Duration, Instant},
+    time::Duration,
 };
 
 use choosing::{Chosen, Cohort};
@@ -21,7 +21,7 @@ use tonic::Status;
 use crate::{
     catalog::targets::Targets,
     census::{MAX_NODES, Sighting},
-    clock::Moment,
+    clock::{Instant, Moment},
 };
 
 /// One stream.

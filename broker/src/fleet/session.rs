@@ -1,10 +1,6 @@
 //! The negotiation with one node.
 
-use std::{
-    collections::HashMap,
-    sync::Arc,
-    time::{Duration, Instant},
-};
+use std::{collections::HashMap, sync::Arc, time::Duration};
 
 use bytes::Bytes;
 use rcode_proto::v1;
@@ -13,7 +9,11 @@ use super::{
     Output, Process,
     choosing::{Applicant, Chosen, Cohort, MAX_REASON_BYTES, floor},
 };
-use crate::{catalog::targets::Target, census::Sighting, clock::Moment};
+use crate::{
+    catalog::targets::Target,
+    census::Sighting,
+    clock::{Instant, Moment},
+};
 
 /// The waits before an applet that did not take is sent again: the first, and the longest.
 const RETRY: (Duration, Duration) = (Duration::from_millis(200), Duration::from_secs(5));

@@ -1,7 +1,5 @@
 //! The broker's metrics. They go by environment and app, so their number does not grow with the fleet.
 
-use std::time::Instant;
-
 use rcode_proto::v1;
 use rcode_web::Metrics;
 use tonic::Status;
@@ -10,7 +8,7 @@ use super::{
     Monitor,
     clusters::{has_manager, is_faulty},
 };
-use crate::{census::Entry, hub::Health};
+use crate::{census::Entry, clock::Instant, hub::Health};
 
 impl Monitor {
     pub(super) fn metrics(&self) -> Result<Metrics, Status> {

@@ -8,7 +8,7 @@ use std::{
 use rcode_proto::v1::{self, broker_message, node_message::Message};
 use tokio::{
     sync::{Semaphore, mpsc},
-    time::sleep_until,
+    time::{sleep, sleep_until},
 };
 use tonic::{Status, Streaming};
 
@@ -17,6 +17,7 @@ use crate::{
     access::{Caller, Pace},
     catalog::incidents::Origin,
     census::ROUND_TRIP,
+    clock::RECHECK,
     fleet::SessionId,
     hub::Hub,
     outbox::Outbox,
@@ -76,7 +77,7 @@ async fn listen(
             next = incoming.message() => match next.ok()??.message {
                 Some(Message::Pong(pong)) => {
                     let sent = unanswered.take_if(|_| pong.number == number);
-                    sent.into_iter().for_each(|sent: Instant| hub.drive(|live, now| live.fleet.measure(id, now.instant - sent)));
+                    sent.into_iter().for_each(|sent: Instant| hub.drive(|live, _| live.fleet.measure(id, sent.elapsed())));
                 }
                 // One that is sent before the last has its receipt is not taken.
                 Some(Message::History(history)) => drop(histories.try_send(history)),
@@ -114,7 +115,7 @@ async fn file(
                 break;
             }
             drop(turn);
-            tokio::time::sleep(FILING_RETRY).await;
+            sleep(FILING_RETRY).await;
         }
         outbox.post(broker_message::Message::Receipt(v1::Receipt { position }));
     }
@@ -123,9 +124,12 @@ async fn file(
 async fn token_ends(hub: &Hub, secret: &str) {
     let mut changes = hub.secrets.subscribe();
     loop {
-        let Some(end) = hub.state.read().secrets.get(secret).map(|known| known.ends()) else { return };
+        let left = hub.state.read().secrets.get(secret).map_or(Some(Duration::ZERO), |known| known.time_left());
+        if left == Some(Duration::ZERO) {
+            return;
+        }
         tokio::select! {
-            () = sleep_until(end.unwrap_or_else(Instant::now).into()), if end.is_some() => return,
+            () = sleep(left.unwrap_or_default().min(RECHECK)), if left.is_some() => {}
             _ = changes.changed() => {}
         }
     }

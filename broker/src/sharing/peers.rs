@@ -6,7 +6,7 @@
 use std::{
     collections::{BTreeMap, BTreeSet},
     sync::Arc,
-    time::{Duration, Instant},
+    time::Duration,
 };
 
 use etcd_client::{PutOptions, Txn, TxnOp};
@@ -19,7 +19,7 @@ use tokio::{
 
 use crate::{
     census::{Pick, Sighting, Source},
-    clock::{Moment, millis},
+    clock::{Instant, Moment, millis},
     hub::{Health, Hub},
     live::{Live, Peer, Topic},
     store::{
@@ -197,7 +197,7 @@ impl Peers {
             let (began, lapsed) =
                 (Instant::now(), || StoreError::Unreachable("its lease in etcd has run out".to_owned()));
             let renewal = self.members.call(|mut client| async move { client.lease_keep_alive(lease).await.map(drop) });
-            tokio::time::timeout_at((renewed + LEASE).into(), renewal).await.map_err(|_| lapsed())??;
+            (renewed + LEASE).limit(renewal).await.ok_or_else(lapsed)??;
             renewed = began;
         }
     }

@@ -10,13 +10,12 @@ pub(crate) mod etcd;
 #[cfg(test)]
 mod tests;
 
-use std::{io, ops::Range};
+use std::{error::Error as _, io, ops::Range, sync::Arc};
 
 use bytes::Bytes;
 use tonic::Status;
 
-/// The version of the keys and records. `catalog` defines them.
-const FORMAT: u32 = 2;
+/// Its value is the version of the store's format. `catalog` defines the keys and records.
 const FORMAT_KEY: &str = "format";
 pub(crate) const MIRRORED: &str = "state/";
 /// What one transaction may hold in every store.
@@ -38,7 +37,8 @@ pub(crate) enum Update {
 pub(crate) enum Durability {
     /// It survives a power cut.
     Synced,
-    /// It survives the broker's death. It is soon repeated anyway, or kept elsewhere too, so a power cut may undo it.
+    /// It survives the broker's death. It is soon repeated anyway, or kept elsewhere too, so a power cut before the
+    /// next [`Store::sync`] may undo it.
     Lazy,
 }
 
@@ -46,8 +46,14 @@ pub(crate) enum Durability {
 pub(crate) enum StoreError {
     #[error("another broker is using it; stop that one, or give this one another --data")]
     Locked,
-    #[error("it is in store format {0}, and this rcode reads format {FORMAT}; upgrade rcode")]
-    Format(u32),
+    #[error("it is in store format {found}, and this rcode reads format {known}; upgrade rcode")]
+    Format { found: u32, known: u32 },
+    #[error(
+        "the store is damaged: {0}. Replace the whole data folder with a copy of it; or move it away, start the broker, \
+         and `rcode import` a backup. To try what is left of it, delete store.mark; tokens that you ended may then work \
+         again"
+    )]
+    Damaged(String),
     #[error("{0}")]
     Full(String),
     #[cfg(feature = "etcd")]
@@ -67,6 +73,11 @@ impl From<io::Error> for StoreError {
 }
 
 impl StoreError {
+    /// The error that a `status` was made from.
+    pub(crate) fn behind(status: &Status) -> Option<&Self> {
+        status.source()?.downcast_ref()
+    }
+
     fn disk_full() -> Self {
         Self::Full("the broker's disk is full; free some space there, and try again".to_owned())
     }
@@ -74,12 +85,14 @@ impl StoreError {
 
 impl From<StoreError> for Status {
     fn from(error: StoreError) -> Self {
-        match error {
+        let mut status = match &error {
             StoreError::Full(why) => Self::resource_exhausted(why),
             #[cfg(feature = "etcd")]
             StoreError::Unreachable(why) => Self::unavailable(why),
             error => Self::internal(error.to_string()),
-        }
+        };
+        status.set_source(Arc::new(error));
+        status
     }
 }
 
@@ -98,6 +111,16 @@ pub(crate) trait Store: Send {
 
     /// The first `limit` rows among the `keys`.
     fn range(&mut self, keys: Range<&str>, limit: usize) -> Result<Vec<Row>, StoreError>;
+
+    /// Fails if it is known beforehand that even a small transaction would be refused.
+    fn check_room(&mut self) -> Result<(), StoreError> {
+        Ok(())
+    }
+
+    /// Makes the [`Durability::Lazy`] transactions as lasting as the others.
+    fn sync(&mut self) -> Result<(), StoreError> {
+        Ok(())
+    }
 
     fn get(&mut self, key: &str) -> Result<Option<Bytes>, StoreError> {
         Ok(self.range(key..&format!("{key}\0"), 1)?.pop().map(|(_, value)| value))

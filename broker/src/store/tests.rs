@@ -72,8 +72,8 @@ fn the_largest_transaction_is_read_back_in_order(open: Open<'_>) {
 }
 
 fn a_later_format_is_refused(open: Open<'_>) {
-    assert!(Follower::new(open).commit([put(FORMAT_KEY, (FORMAT + 1).to_be_bytes().to_vec())]));
-    assert!(matches!(open(), Err(StoreError::Format(3))));
+    assert!(Follower::new(open).commit([put(FORMAT_KEY, 4u32.to_be_bytes().to_vec())]));
+    assert!(matches!(open(), Err(StoreError::Format { found: 4, .. })));
 }
 
 const SUITE: [fn(Open<'_>); 4] = [
@@ -87,7 +87,7 @@ const SUITE: [fn(Open<'_>); 4] = [
 fn the_embedded_store_passes_the_suite() {
     for case in SUITE {
         let folder = tempfile::tempdir().unwrap();
-        case(&|| Ok(Box::new(Embedded::open(folder.path(), |_| Vec::new())?)));
+        case(&|| Ok(Box::new(Embedded::open(&folder.path().join("store"), |_| Vec::new())?)));
     }
 }
 

@@ -6,7 +6,7 @@ use rcode_proto::{Applet, v1};
 
 use crate::{
     applets::{self, RESTART},
-    harness::{Outcome, Signal, Site, each, signal, wait_until},
+    harness::{Outcome, Signal, Site, each, signal, wait_until, worker},
 };
 
 #[test]
@@ -81,10 +81,10 @@ fn every_acknowledged_publish_and_switch_survives_kills_at_random_moments() {
 
 #[test]
 #[ignore = "needs root, for a mount namespace"]
-fn on_a_full_disk_a_publish_is_refused_and_nothing_is_damaged() {
+fn on_a_full_disk_changes_are_refused_and_the_broker_starts_and_serves() {
     let mut site = Site::new();
     // The small disk is there only for this process, which keeps it while brokers come and go.
-    let mount = "mount -t tmpfs -o size=24m small broker && echo mounted && exec sleep 1000";
+    let mount = "mount -t tmpfs -o size=24m,nr_inodes=200 small broker && echo mounted && exec sleep 1000";
     let holder = site.spawn("disk", &mut site.program("unshare", &["-m", "sh", "-c", mount]));
     site.await_log("disk", "mounted");
     let disk = format!("/proc/{}/root{}", holder.pid(), site.path("broker").display());
@@ -102,6 +102,7 @@ fn on_a_full_disk_a_publish_is_refused_and_nothing_is_damaged() {
     };
     start(&mut site);
     site.write("broker/admin.token", std::fs::read(format!("{disk}/admin.token")).unwrap());
+    site.write("broker/node.token", std::fs::read(format!("{disk}/node.token")).unwrap());
     site.publish("applets/restart.ariel").ok();
     let before = site.json("applet list");
 
@@ -118,12 +119,41 @@ fn on_a_full_disk_a_publish_is_refused_and_nothing_is_damaged() {
     assert_eq!(site.publish("applets/restart.ariel").ok(), "published restart@2\n");
     assert!(site.audit("refusal").iter().any(|entry| entry.contains("a switch is refused: the broker's disk is full")));
 
-    // sled writes as it opens.
-    site.broker = None;
-    assert!(std::fs::write(format!("{disk}/all"), vec![0; 24 << 20]).is_err());
-    Outcome::of(&mut command(&site)).fails(1, "the broker's disk is full");
-    std::fs::remove_file(format!("{disk}/all")).unwrap();
+    // sled keeps this one in a file of its own.
+    site.write("large.ariel", format!("{RESTART}{}", "# padding\n".repeat(30_000)));
+    site.rcode("publish large.ariel --key release.key --name failover").ok();
+    site.configure(1, &worker(1, 0));
+    for (is_out_of_inodes, version) in [(false, 3), (true, 4)] {
+        site.broker = None;
+        site.nodes.clear();
+        let _ = std::fs::remove_dir_all(site.path("node0"));
+        site.write("broker/read.token", std::fs::read(format!("{disk}/read.token")).unwrap());
+        std::fs::remove_file(format!("{disk}/read.token")).unwrap();
+        std::fs::create_dir(format!("{disk}/filler")).unwrap();
+        let filler = vec![0; if is_out_of_inodes { 0 } else { 1 << 20 }];
+        assert!((0..).any(|n| std::fs::write(format!("{disk}/filler/{n}"), &filler).is_err()));
+        start(&mut site);
+        site.start_node(0);
+        let problems = site.await_applet("failover", 1)["problems"].to_string();
+        assert!(problems.contains("changes are refused: the broker's disk is full"), "{problems}");
+        assert!(problems.contains("read.token is not taken up yet"), "{problems}");
+        assert!(site.rcode("applet diff restart@1 restart@2").ok().contains("the same"));
+        site.rcode("export full.backup").ok();
+        site.switch("calm").fails(1, "the broker's disk is full");
+        let second = format!(
+            "-t {} -m -w {} broker --data broker --policies policies --trust release.pub --listen {}:0",
+            holder.pid(),
+            crate::harness::RCODE,
+            site.ip()
+        );
+        Outcome::of(&mut site.program("nsenter", &Vec::from_iter(second.split(' '))))
+            .fails(1, "another broker is using");
+
+        std::fs::remove_dir_all(format!("{disk}/filler")).unwrap();
+        site.await_status(None, "it mends by itself", |status| status["problems"] == serde_json::json!([]));
+        site.rcode("status --token-file broker/read.token").fails(1, "was rotated or revoked");
+        assert_eq!(site.publish("applets/restart.ariel").ok(), format!("published restart@{version}\n"));
+    }
     start(&mut site);
-    assert!(site.rcode("applet diff restart@1 restart@2").ok().contains("the same"));
-    assert_eq!(site.status(None)["environments"][0]["profile"], "storm");
+    assert_eq!(each(&site.json("applet list")["applets"]).count(), 5);
 }

@@ -4,6 +4,8 @@ mod access;
 mod adapting;
 mod audit;
 mod backup;
+mod clocks;
+mod damage;
 mod durability;
 #[cfg(feature = "etcd")]
 mod etcd;

@@ -15,8 +15,9 @@ use tokio::{
     time::timeout,
 };
 
-use super::{Durability, FORMAT, FORMAT_KEY, MIRRORED, Row, Store, StoreError, Update, Write, version_in};
+use super::{Durability, FORMAT_KEY, MIRRORED, Row, Store, StoreError, Update, Write, version_in};
 
+const FORMAT: u32 = 2;
 const HEAD: &str = "state/head";
 /// Batches from the watch that may wait. Then etcd holds them back.
 const INBOX: usize = 256;
@@ -49,7 +50,7 @@ impl Shared {
         let response = members.kv(|mut kv| async move { kv.txn(found.clone()).await }).await?;
         match first_found(&members, response.op_responses()).and_then(|it| it.value).map(|it| version_in(&it)) {
             None | Some(FORMAT) => {}
-            Some(other) => return Err(StoreError::Format(other)),
+            Some(found) => return Err(StoreError::Format { found, known: FORMAT }),
         }
         let (runtime, receipt) = (Handle::current(), format!("receipt/{broker}"));
         let inbox = follow(&members, &runtime, &has_news);
