@@ -10,7 +10,23 @@ pub use crate::wording::{counted, printable, suggest};
 /// Reads a whole file of at most `limit` bytes. Never reads more than that, whatever the file is.
 pub fn read_bytes(path: &Path, limit: usize) -> Result<Vec<u8>, FileError> {
     let file = File::open(path).map_err(|error| FileError::io(path, "read", &error))?;
+    check_size(&file, path, limit)?;
     read_bounded(file, path, limit)
+}
+
+/// Refuses a `file`, which errors call `name`, that is known to have more than `limit` bytes without reading it.
+pub fn check_size(file: &File, name: &Path, limit: usize) -> Result<(), FileError> {
+    let is_larger = file.metadata().is_ok_and(|it| it.is_file() && it.len() > limit as u64);
+    if is_larger { Err(too_large(name, limit)) } else { Ok(()) }
+}
+
+fn too_large(name: &Path, limit: usize) -> FileError {
+    let size = match limit {
+        0..0x10_0000 => format!("{} KiB", limit >> 10),
+        0x10_0000..0x4000_0000 => format!("{} MiB", limit >> 20),
+        _ => format!("{} GiB", limit >> 30),
+    };
+    FileError::new(name, format_args!("it is larger than the limit of {size}; is it the right file?"))
 }
 
 /// Reads at most `limit` bytes from `source`, which errors call `name`.
@@ -18,8 +34,7 @@ pub fn read_bounded(source: impl Read, name: &Path, limit: usize) -> Result<Vec<
     let mut bytes = Vec::new();
     source.take(limit as u64 + 1).read_to_end(&mut bytes).map_err(|error| FileError::io(name, "read", &error))?;
     if bytes.len() > limit {
-        let size = if limit >= 1 << 20 { format!("{} MiB", limit >> 20) } else { format!("{} KiB", limit >> 10) };
-        return Err(FileError::new(name, format_args!("it is larger than the limit of {size}; is it the right file?")));
+        return Err(too_large(name, limit));
     }
     Ok(bytes)
 }
@@ -107,6 +122,21 @@ mod tests {
         assert!(decoded(b"\x7fELF\x02\x01\x01\0\0\0\0").unwrap_err().contains("not text"));
         assert!(decoded(b"\xFF\xFE\0\0a\0\0\0").unwrap_err().contains("UTF-32"));
         assert!(decoded(b"\xFF\xFEa\0b").unwrap_err().contains("UTF-16LE"));
+    }
+
+    #[test]
+    fn a_file_that_is_too_large_is_refused_unread() {
+        let file = tempfile::NamedTempFile::new().unwrap();
+        file.as_file().set_len(3 << 30).unwrap();
+        let bytes_read = || {
+            let counts = std::fs::read_to_string("/proc/thread-self/io").unwrap_or_default();
+            counts.split_whitespace().nth(1).map_or(0, |count| count.parse::<u64>().unwrap())
+        };
+        let before = bytes_read();
+        assert!(read_bytes(file.path(), 2 << 30).unwrap_err().to_string().contains("limit of 2 GiB"));
+        assert!(bytes_read() - before < 4096);
+        file.as_file().set_len(1024).unwrap();
+        assert_eq!(read_bytes(file.path(), 1024).unwrap().len(), 1024);
     }
 
     #[test]
