@@ -47,7 +47,7 @@ pub(crate) struct Peer {
 }
 
 /// A stream's last sighting, and whether it has ended.
-type Unshared = (Option<Arc<Sighting>>, bool);
+pub(crate) type Unshared = (Option<Arc<Sighting>>, bool);
 
 #[derive(Default)]
 pub(crate) struct Live {

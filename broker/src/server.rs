@@ -66,7 +66,6 @@ pub struct Broker {
     data: PathBuf,
     policies: PathBuf,
     watcher: Watcher,
-    peers: Option<Peers>,
 }
 
 /// Gives a running broker other keys, and has it read its certificates again.
@@ -75,6 +74,7 @@ pub struct Reloader {
     hub: Arc<Hub>,
     threshold: usize,
     tls: Option<Tls>,
+    peers: Option<Arc<Peers>>,
 }
 
 impl Broker {
@@ -133,7 +133,7 @@ impl Broker {
             tracing::warn!("{folder} has no policy yet; no node gets an applet until a *.toml is saved there");
         }
         Ok(Self {
-            reloader: Reloader { hub, threshold, tls },
+            reloader: Reloader { hub, threshold, tls, peers: peers.map(Arc::new) },
             listener,
             address,
             http,
@@ -141,7 +141,6 @@ impl Broker {
             data,
             policies,
             watcher,
-            peers,
         })
     }
 
@@ -196,7 +195,7 @@ impl Broker {
             tokio::time::sleep(DRAIN).await;
         };
         let peers = async {
-            if let Some(peers) = &self.peers {
+            if let Some(peers) = &self.reloader.peers {
                 peers.run(hub).await;
             }
         };
@@ -228,7 +227,7 @@ impl Broker {
             _ = chores => Ok(()),
         };
         let _ = tokio::time::timeout(DRAIN * 4, async { tokio::join!(hub.write_notes(), hub.keep_up()) }).await;
-        if let Some(peers) = &self.peers {
+        if let Some(peers) = &self.reloader.peers {
             peers.leave().await;
         }
         outcome
@@ -242,12 +241,20 @@ impl Reloader {
         let read = keys
             .and_then(|keys| Trust::new(keys, self.threshold))
             .and_then(|trust| Ok((trust, self.tls.as_ref().map(|(files, _)| files.config()).transpose()?)));
+        // Last, since these are taken up as they are read.
+        let read = match (read, &self.peers) {
+            (Ok(read), Some(peers)) => peers.reload().await.map(|()| read),
+            (read, _) => read,
+        };
         let problem = read.as_ref().err().map(|why| format!("the reload is refused, and nothing has changed: {why}"));
         self.hub.set_problem(Topic::Reload, problem);
         let Ok((trust, config)) = read else { return };
         self.tls.iter().zip(config).for_each(|((_, current), config)| drop(current.send_replace(config.into())));
         self.hub.set_trust(trust).await;
-        tracing::info!("reloaded the keys{}", if self.tls.is_some() { " and the certificates" } else { "" });
+        tracing::info!(
+            "reloaded the keys{}",
+            if self.tls.is_some() || self.peers.is_some() { " and the certificates" } else { "" }
+        );
     }
 }
 

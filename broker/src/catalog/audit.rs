@@ -117,7 +117,7 @@ impl Catalog {
         let outcome =
             self.change_each(&mut rest, Message::encoded_len, |_, change, entry| change.entries.push(entry.clone()));
         entries.drain(..entries.len() - rest.len());
-        outcome
+        outcome.map(drop)
     }
 
     /// The entries of a part that are still there, each with its number.

@@ -17,7 +17,7 @@ use super::{
     state::{POLICIES, Table},
     tokens::{ENDED, Role},
 };
-use crate::{clock::Moment, policy::Policy};
+use crate::{clock::Moment, policy::Policy, store::StoreError};
 
 pub(crate) const MAX_BACKUP_BYTES: usize = 2 << 30;
 const MAGIC: &[u8] = b"RCBKUP";
@@ -140,7 +140,7 @@ impl Catalog {
         // Highest first, and policies, pins and node tokens last: nodes are never offered half of it.
         let versions: Vec<_> =
             backup.applets.iter().rev().map(|(key, info)| (key, info, backup.file_keys(key))).collect();
-        self.change_each(
+        let large_versions = self.change_each(
             &mut &versions[..],
             |(.., files)| backup.bytes_of(files),
             |state, change, (key, info, files)| {
@@ -154,15 +154,16 @@ impl Catalog {
         self.restore(&backup.pins, |state| &state.pins)?;
         self.restore(&backup.choices, |state| &state.choices)?;
         self.restore(&backup.readings, |state| &state.readings)?;
-        self.change_each(
-            &mut &Vec::from_iter(&backup.policies)[..],
+        let policies = Vec::from_iter(&backup.policies);
+        let large_policies = self.change_each(
+            &mut &policies[..],
             |(_, text)| text.len(),
             |_, change, (file, text)| change.write(key_of(POLICIES, file), Some(text.to_string().into())),
         )?;
         self.restore(&backup.secrets, |state| &state.secrets)?;
         let counts = [
-            (backup.applets.len(), "applet", "applets"),
-            (backup.policies.len(), "policy", "policies"),
+            (versions.len() - large_versions.len(), "applet", "applets"),
+            (policies.len() - large_policies.len(), "policy", "policies"),
             (backup.pins.len(), "pin", "pins"),
             (backup.readings.len(), "reading", "readings"),
             (backup.secrets.values().filter(|secret| secret.token.ends_unix_ms.is_none()).count(), "token", "tokens"),
@@ -176,6 +177,16 @@ impl Catalog {
             if added.is_empty() { "nothing".into() } else { added.join(", ") }
         );
         self.record(&mut vec![act.entry(Kind::Backup, "", what)])?;
+        let applets = large_versions.iter().filter_map(|(_, info, _)| Some(info.applet.as_ref()?.to_string()));
+        let left_out: Vec<_> = applets.chain(large_policies.iter().map(|(file, _)| file.to_string())).collect();
+        if !left_out.is_empty() {
+            let more = if left_out.len() > NAMED { ", and more" } else { "" };
+            return Err(Status::resource_exhausted(format!(
+                "the backup is imported except for {}{more}: {}; raise it, and import again",
+                left_out[..left_out.len().min(NAMED)].join(", "),
+                StoreError::TooLarge
+            )));
+        }
         kept.truncate(NAMED);
         Ok(v1::ImportResponse { added, kept })
     }
@@ -194,6 +205,7 @@ impl Catalog {
                 }
             },
         )
+        .map(drop)
     }
 }
 

@@ -28,7 +28,7 @@ use rcode_proto::{Trust, v1};
 pub(crate) use state::{Mirror, Stamped, State, Touched};
 use tonic::Status;
 
-use crate::store::{Durability, MAX_WRITES, Store};
+use crate::store::{Durability, MAX_WRITES, Store, StoreError};
 
 /// How often a change is planned anew while other brokers keep getting in first.
 const ATTEMPTS: usize = 200;
@@ -61,7 +61,7 @@ impl Change {
         let written = self.writes.values().flatten().map(Bytes::len).sum::<usize>();
         let noted = self.entries.iter().map(prost::Message::encoded_len).sum::<usize>();
         self.writes.len() + 2 * self.entries.len() < MAX_WRITES - 20
-            && (written + noted == 0 || written + noted + bytes < BATCH_BYTES)
+            && ((self.writes.is_empty() && self.entries.is_empty()) || written + noted + bytes < BATCH_BYTES)
     }
 }
 
@@ -131,20 +131,35 @@ impl Catalog {
         Err(Status::aborted("other brokers keep changing the store first; try again"))
     }
 
-    /// Plans each of the `items` in turn, in as many transactions as they need, and leaves those that it could not. `bytes` is the size of one.
-    fn change_each<I>(
+    /// Plans each of the `items` in turn, in as many transactions as they need, and leaves those that it could not.
+    /// `bytes` is the size of one. Returns those that it passed over, because no transaction takes them.
+    fn change_each<'a, I>(
         &mut self,
-        items: &mut &[I],
+        items: &mut &'a [I],
         bytes: impl Fn(&I) -> usize,
         mut plan: impl FnMut(&State, &mut Change, &I),
-    ) -> Result<(), Status> {
+    ) -> Result<Vec<&'a I>, Status> {
+        let mut too_large = Vec::new();
         while !items.is_empty() {
-            let done = self.change(|_, state, change| {
+            let mut planned = 0;
+            let outcome = self.change(|_, state, change| {
                 let fits = |item: &&I| change.has_room(bytes(item)).then(|| plan(state, change, item)).is_some();
-                Ok(items.iter().take_while(fits).count())
-            })?;
-            *items = &items[done..];
+                planned = items.iter().take_while(fits).count();
+                Ok(())
+            });
+            match outcome {
+                // A large item ends its transaction, and any before it in there have written nothing.
+                Err(status) if matches!(StoreError::behind(&status), Some(StoreError::TooLarge)) => {
+                    let last = &items[planned - 1];
+                    if bytes(last) < BATCH_BYTES {
+                        return Err(status);
+                    }
+                    too_large.push(last);
+                }
+                outcome => outcome?,
+            }
+            *items = &items[planned..];
         }
-        Ok(())
+        Ok(too_large)
     }
 }

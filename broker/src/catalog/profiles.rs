@@ -18,6 +18,7 @@ use crate::{
         Policy, Profile,
         folder::{self, Loaded, Scan, Taken},
     },
+    store::StoreError,
 };
 
 /// Of one environment.
@@ -176,8 +177,13 @@ impl Catalog {
             change.write(key_of(POLICIES, file), loaded.map(|loaded| loaded.text.as_bytes().to_vec().into()));
             change.entries.push(act.entry(Kind::Policy, environment, what));
         });
-        let unsaved = stored.err().map(|status| format!("a saved policy is not in force yet: {}", status.message()));
-        review.problems.extend(unsaved);
+        match stored {
+            Ok(too_large) => review.problems.extend(too_large.iter().map(|(file, _)| {
+                FileError::new(&folder.join(file), format_args!("it is not in force: {}", StoreError::TooLarge))
+                    .to_string()
+            })),
+            Err(status) => review.problems.push(format!("a saved policy is not in force yet: {}", status.message())),
+        }
         review.problems
     }
 }

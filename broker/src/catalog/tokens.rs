@@ -188,7 +188,8 @@ impl Catalog {
                 secret.token.ends_unix_ms = Some(ENDED);
                 state.secrets.put(change, key, &secret);
             }
-        })
+        })?;
+        Ok(())
     }
 
     pub(crate) fn issue_token(

@@ -13,6 +13,10 @@ impl Peers {
         match *self {}
     }
 
+    pub(crate) async fn reload(&self) -> Result<(), String> {
+        match *self {}
+    }
+
     pub(crate) async fn leave(&self) {
         match *self {}
     }

@@ -20,8 +20,9 @@ use tokio::{
 use crate::{
     census::{Pick, Sighting, Source},
     clock::{Instant, Moment, millis},
+    fleet::SessionId,
     hub::{Health, Hub},
-    live::{Live, Peer, Topic},
+    live::{Live, Peer, Topic, Unshared},
     store::{
         MAX_WRITES, StoreError,
         etcd::{Batch, Members},
@@ -32,6 +33,8 @@ const LIVE: &str = "live/";
 /// A broker that has not renewed its lease for this long is gone, in its own eyes too.
 const LEASE: Duration = Duration::from_secs(8);
 const RENEWAL: Duration = Duration::from_secs(1);
+/// A broker that has had nothing to write for this long asks whether etcd is full.
+const PROBE: Duration = Duration::from_secs(5);
 /// Between two rounds of writes, so that many changes count as one.
 const PAUSE: Duration = Duration::from_millis(10);
 /// Of one sighting, and of one transaction beyond its last sighting.
@@ -156,6 +159,11 @@ impl Peers {
         tokio::join!(self.members.clone().follow(LIVE, batches, Arc::default()), hear, self.take_part(hub));
     }
 
+    /// Reads the certificates for etcd again.
+    pub(crate) async fn reload(&self) -> Result<(), String> {
+        self.members.load_certificates().await
+    }
+
     /// Lets the others know at once.
     pub(crate) async fn leave(&self) {
         let lease = self.process as i64;
@@ -179,6 +187,17 @@ impl Peers {
                         Err(error) = self.renew(lease) => error,
                         Err(error) = self.tell(hub, lease) => error,
                     }
+                }
+                // It grants no lease, but it can be read, and nodes would do no better at another broker.
+                Err(full @ StoreError::Full(_)) => {
+                    hub.set_health(Health::Serving);
+                    hub.set_problem(Topic::Etcd, Some(unshared_since(&full)));
+                    hub.live()
+                        .unshared
+                        .iter_mut()
+                        .for_each(|unshared| unshared.retain(|_, (_, has_ended)| !*has_ended));
+                    sleep(RENEWAL).await;
+                    continue;
                 }
                 Err(error) => error,
             };
@@ -204,11 +223,9 @@ impl Peers {
 
     /// Writes the sightings as they change, and after them the revision that they take account of.
     async fn tell(&self, hub: &Hub, lease: i64) -> Result<std::convert::Infallible, StoreError> {
-        let key = self.members.key(&format!("{LIVE}{}", self.process));
-        let put = |key: String, value: Vec<u8>| {
-            (value.len(), TxnOp::put(key, value, Some(PutOptions::new().with_lease(lease))))
-        };
         let mut told = None;
+        // When etcd last took a write, unless it has refused one since.
+        let mut had_room = None::<Instant>;
         loop {
             let (unshared, presence) = {
                 let mut live = hub.live();
@@ -218,20 +235,81 @@ impl Peers {
                     Presence { name, revision: live.revision, home, trust },
                 )
             };
-            let (now, stream) = (Moment::now(), |id: u64| format!("{key}/{id}"));
-            let seen = unshared.iter().filter_map(|(id, (seen, _))| Some((id, seen.as_ref()?)));
-            let seen = seen.map(|(id, seen)| put(stream(id.0), Shared::of(seen, &hub.name, now).encode_to_vec()));
-            self.write(seen.collect()).await?;
-            // etcd takes a key only once in a transaction.
-            let ended = unshared.iter().filter(|(_, (_, has_ended))| *has_ended);
-            let mut writes: Vec<_> = ended.map(|(id, _)| (0, TxnOp::delete(stream(id.0), None))).collect();
-            if told.as_ref() != Some(&presence) {
-                writes.push(put(key.clone(), told.insert(presence).encode_to_vec()));
+            let news = Some(&presence).filter(|_| told.as_ref() != Some(&presence));
+            let has_writes = news.is_some() || unshared.values().any(|(seen, _)| seen.is_some());
+            let is_due = has_writes || had_room.is_none_or(|then| then.elapsed() >= PROBE);
+            let mut outcome = self.share(&hub.name, &unshared, news, lease).await;
+            if outcome.is_ok() && is_due && !has_writes {
+                outcome = self.probe().await;
             }
-            self.write(writes).await?;
-            sleep(PAUSE).await;
-            hub.share.notified().await;
+            match outcome {
+                Ok(()) => {
+                    told = Some(presence);
+                    if is_due && had_room.replace(Instant::now()).is_none() {
+                        hub.set_problem(Topic::Etcd, None);
+                    }
+                    sleep(PAUSE).await;
+                    let _ = timeout(PROBE, hub.share.notified()).await;
+                }
+                Err(full @ StoreError::Full(_)) => {
+                    had_room = None;
+                    hub.set_problem(Topic::Etcd, Some(unshared_since(&full)));
+                    self.put_off(hub, unshared).await?;
+                    sleep(RENEWAL).await;
+                }
+                Err(error) => return Err(error),
+            }
         }
+    }
+
+    async fn share(
+        &self,
+        broker: &str,
+        unshared: &BTreeMap<SessionId, Unshared>,
+        presence: Option<&Presence>,
+        lease: i64,
+    ) -> Result<(), StoreError> {
+        let put = |key: String, value: Vec<u8>| {
+            (value.len(), TxnOp::put(key, value, Some(PutOptions::new().with_lease(lease))))
+        };
+        let now = Moment::now();
+        let seen = unshared.iter().filter_map(|(id, (seen, _))| Some((*id, seen.as_ref()?)));
+        let seen = seen.map(|(id, seen)| put(self.stream_key(id), Shared::of(seen, broker, now).encode_to_vec()));
+        self.write(seen.collect()).await?;
+        // etcd takes a key only once in a transaction.
+        let ended = unshared.iter().filter(|(_, (_, has_ended))| *has_ended);
+        let mut writes: Vec<_> = ended.map(|(id, _)| (0, TxnOp::delete(self.stream_key(*id), None))).collect();
+        writes.extend(presence.map(|presence| put(self.key(), presence.encode_to_vec())));
+        self.write(writes).await
+    }
+
+    /// Changes nothing. A full etcd refuses a transaction with a put, even in the branch that is not taken.
+    async fn probe(&self) -> Result<(), StoreError> {
+        let transaction = &Txn::new().or_else([TxnOp::put(self.key(), "", None)]);
+        self.members.kv(|mut kv| async move { kv.txn(transaction.clone()).await }).await.map(drop)
+    }
+
+    /// Keeps the sightings that a full etcd has refused for the next try. Those of streams that have ended would pile
+    /// up, so they are deleted now, one by one, which it still allows.
+    async fn put_off(&self, hub: &Hub, unshared: BTreeMap<SessionId, Unshared>) -> Result<(), StoreError> {
+        for (id, (seen, has_ended)) in unshared {
+            if has_ended {
+                let key = &*self.stream_key(id);
+                self.members.kv(|mut kv| async move { kv.delete(key, None).await }).await?;
+            } else if let Some(unshared) = &mut hub.live().unshared {
+                let (later, _) = unshared.entry(id).or_default();
+                *later = later.take().or(seen);
+            }
+        }
+        Ok(())
+    }
+
+    fn key(&self) -> String {
+        self.members.key(&format!("{LIVE}{}", self.process))
+    }
+
+    fn stream_key(&self, id: SessionId) -> String {
+        format!("{}/{}", self.key(), id.0)
     }
 
     /// Each of the `writes` comes with its size.
@@ -281,4 +359,8 @@ impl Peers {
         }
         vanished.into_iter().for_each(|source| live.census.lose(source, now.instant));
     }
+}
+
+fn unshared_since(full: &StoreError) -> String {
+    format!("changes are refused, and what is shown of other brokers and their nodes may be out of date: {full}")
 }

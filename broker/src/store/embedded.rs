@@ -22,7 +22,7 @@ use checksum::Checksum;
 use mark::Mark;
 use rcode_files::durable;
 
-use super::{Durability, MIRRORED, Row, Store, StoreError, Update, Write};
+use super::{Durability, MIRRORED, Row, Store, StoreError, Update, Write, end_of};
 
 /// The rows of format 2, and their checksum, which an earlier release would not keep up.
 const FORMAT: u32 = 3;
@@ -225,7 +225,7 @@ impl Store for Embedded {
     fn catch_up(&mut self, _: bool) -> Result<Vec<Update>, StoreError> {
         let news = match self.news.take() {
             Some(news) => news,
-            None => vec![Update::Whole(self.range(MIRRORED..&MIRRORED.replace('/', "0"), usize::MAX)?)],
+            None => vec![Update::Whole(self.range(MIRRORED..&end_of(MIRRORED), usize::MAX)?)],
         };
         self.news = Some(Vec::new());
         self.revision += news.len() as u64;

@@ -56,6 +56,8 @@ pub(crate) enum StoreError {
     Damaged(String),
     #[error("{0}")]
     Full(String),
+    #[error("that is more than etcd takes at once, 1.5 MiB unless its --max-request-bytes is raised")]
+    TooLarge,
     #[cfg(feature = "etcd")]
     #[error("{0}")]
     Unreachable(String),
@@ -86,7 +88,7 @@ impl StoreError {
 impl From<StoreError> for Status {
     fn from(error: StoreError) -> Self {
         let mut status = match &error {
-            StoreError::Full(why) => Self::resource_exhausted(why),
+            StoreError::Full(_) | StoreError::TooLarge => Self::resource_exhausted(error.to_string()),
             #[cfg(feature = "etcd")]
             StoreError::Unreachable(why) => Self::unavailable(why),
             error => Self::internal(error.to_string()),
@@ -125,6 +127,11 @@ pub(crate) trait Store: Send {
     fn get(&mut self, key: &str) -> Result<Option<Bytes>, StoreError> {
         Ok(self.range(key..&format!("{key}\0"), 1)?.pop().map(|(_, value)| value))
     }
+}
+
+/// The first key after those in `folder`, which ends in `/`.
+fn end_of(folder: &str) -> String {
+    format!("{}0", folder.trim_end_matches('/'))
 }
 
 fn version_in(bytes: &[u8]) -> u32 {

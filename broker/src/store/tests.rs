@@ -93,18 +93,30 @@ fn the_embedded_store_passes_the_suite() {
 
 #[cfg(feature = "etcd")]
 mod on_etcd {
+    use std::{
+        io::{Read, Write as _},
+        net::{Shutdown, TcpListener, TcpStream},
+        time::Duration,
+    };
+
     use super::{
         super::etcd::{Members, Shared},
         *,
     };
 
+    fn etcd() -> String {
+        std::env::var("RCODE_TEST_ETCD").expect("RCODE_TEST_ETCD names an etcd")
+    }
+
     fn with_a_new_prefix(case: fn(Open<'_>)) {
-        let url = std::env::var("RCODE_TEST_ETCD").expect("RCODE_TEST_ETCD names an etcd").parse().unwrap();
-        let (runtime, urls) = (tokio::runtime::Runtime::new().unwrap(), [url]);
-        let prefix = format!("test-{}", fastrand::u64(..));
+        with_store(&etcd(), &format!("test-{}", fastrand::u64(..)), case);
+    }
+
+    fn with_store(url: &str, prefix: &str, case: impl FnOnce(Open<'_>)) {
+        let (runtime, urls) = (tokio::runtime::Runtime::new().unwrap(), [url.parse().unwrap()]);
         case(&|| {
             runtime.block_on(async {
-                let members = Members::new(&urls, &Default::default(), &prefix).await.unwrap();
+                let members = Members::new(&urls, &Default::default(), prefix).await.unwrap();
                 Ok(Box::new(Shared::open(members, &fastrand::u64(..).to_string(), Default::default()).await?) as _)
             })
         });
@@ -131,6 +143,76 @@ mod on_etcd {
             let stores = [(); 4].map(|()| Follower::new(open));
             std::thread::scope(|scope| drop(stores.map(|store| scope.spawn(|| count(store)))));
             assert_eq!(Follower::new(open).1["state/count"], vec![100]);
+        });
+    }
+
+    /// The URL of a link to etcd that brings answers at 20 Mbit/s.
+    fn slow_link() -> String {
+        let listener = TcpListener::bind("127.0.0.1:0").unwrap();
+        let url = format!("http://{}", listener.local_addr().unwrap());
+        let pass = |mut from: TcpStream, mut to: TcpStream, nanos_a_byte: u64| {
+            std::thread::spawn(move || {
+                let mut buffer = vec![0; 64 << 10];
+                while let Ok(count @ 1..) = from.read(&mut buffer) {
+                    std::thread::sleep(Duration::from_nanos(count as u64 * nanos_a_byte));
+                    to.write_all(&buffer[..count])?;
+                }
+                to.shutdown(Shutdown::Both)
+            })
+        };
+        std::thread::spawn(move || {
+            for near in listener.incoming().flatten() {
+                let far = TcpStream::connect(etcd().trim_start_matches("http://")).unwrap();
+                [&near, &far].into_iter().for_each(|end| end.set_nodelay(true).unwrap());
+                pass(near.try_clone().unwrap(), far.try_clone().unwrap(), 0);
+                pass(far, near, 400);
+            }
+        });
+        url
+    }
+
+    #[test]
+    #[ignore = "needs etcd"]
+    fn a_full_history_is_read_over_a_slow_link_while_it_changes() {
+        let prefix = format!("test-{}", fastrand::u64(..));
+        with_store(&etcd(), &prefix, |open| {
+            let mut writer = Follower::new(open);
+            // 32 MiB, with the largest rows behind the smallest.
+            let sizes = [(160, 100, 1 << 10), (30, 2, 256 << 10), (1, 1, 1400 << 10)];
+            for (kind, (transactions, rows, bytes)) in sizes.into_iter().enumerate() {
+                for n in 0..transactions {
+                    let row = |row| put(&format!("state/{kind}/{n:03}/{row:03}"), vec![n; bytes]);
+                    assert!(writer.commit(Vec::from_iter((0..rows).map(row))));
+                    writer.catch_up();
+                }
+            }
+            with_store(&slow_link(), &prefix, |open| {
+                let mut reader = Follower(open().unwrap(), BTreeMap::new());
+                std::thread::scope(|scope| {
+                    let reading = scope.spawn(|| reader.0.catch_up(true).unwrap());
+                    for n in 0.. {
+                        assert!(writer.commit([put("state/!first", n.to_string()), put("state/last", n.to_string())]));
+                        writer.catch_up();
+                        if reading.is_finished() {
+                            break;
+                        }
+                        std::thread::sleep(Duration::from_millis(200));
+                    }
+                    for update in reading.join().unwrap() {
+                        if let Update::Whole(rows) = update {
+                            let rows = BTreeMap::from_iter(rows);
+                            assert!(rows.get("state/!first") == rows.get("state/last"), "the pages are of one moment");
+                            assert!(writer.1.iter().all(|(key, row)| key.len() < 14 || rows.get(key) == Some(row)));
+                            return;
+                        }
+                    }
+                    panic!("nothing was read");
+                });
+                assert_eq!(reader.catch_up()["state/last"], writer.1["state/last"]);
+                let some = reader.0.range("state/0/159/".."state/2/", 110).unwrap();
+                let expected = writer.1.clone().split_off("state/0/159/").into_iter().take(110);
+                assert!(some.into_iter().eq(expected));
+            });
         });
     }
 

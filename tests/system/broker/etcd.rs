@@ -1,10 +1,10 @@
 //! Two brokers on an etcd that the test starts.
 
-use std::{collections::BTreeSet, net::TcpListener};
+use std::{collections::BTreeSet, net::TcpListener, process::Command};
 
 use crate::{
     applets::RESTART,
-    harness::{Daemon, Outcome, Signal, Site, each, spare, wait_for, wait_until, worker},
+    harness::{Daemon, Outcome, Signal, Site, each, node_in, spare, wait_for, wait_until, worker},
 };
 
 struct Pair {
@@ -13,23 +13,55 @@ struct Pair {
     /// The brokers' URLs, and the members' for clients and for peers.
     urls: [String; 2],
     ports: Vec<[String; 2]>,
+    /// Further options of the members, and of the brokers.
+    member_options: &'static str,
+    broker_options: &'static str,
     site: Site,
 }
 
 impl Pair {
     fn new(members: usize) -> Self {
+        let mut pair = Self::stopped(members);
+        pair.start();
+        pair
+    }
+
+    fn stopped(members: usize) -> Self {
         let site = Site::new();
         let free = [(); 15].map(|()| TcpListener::bind((site.ip(), 0)).unwrap()).map(|port| port.local_addr().unwrap());
         let free = free.into_iter().filter(|free| *free != site.broker_address && !site.addresses.contains(free));
         let mut free = free.map(|address| format!("http://{address}"));
         let urls = [format!("http://{}", site.broker_address), free.next().unwrap()];
         let ports = (0..members).map(|_| [(); 2].map(|()| free.next().unwrap())).collect();
-        let mut pair = Self { brokers: [None, None], members: (0..members).map(|_| None).collect(), urls, ports, site };
-        (0..members).for_each(|member| pair.start_member(member));
         // The second has neither tokens nor policies of its own.
-        std::fs::create_dir(pair.site.path("policies1")).unwrap();
-        (0..2).for_each(|broker| pair.start_broker(broker));
-        pair
+        std::fs::create_dir(site.path("policies1")).unwrap();
+        let members = (0..members).map(|_| None).collect();
+        Self { brokers: [None, None], members, urls, ports, member_options: "", broker_options: "", site }
+    }
+
+    fn start(&mut self) {
+        (0..self.members.len()).for_each(|member| self.start_member(member));
+        (0..2).for_each(|broker| self.start_broker(broker));
+    }
+
+    fn etcdctl(&self, line: &str) -> String {
+        let arguments = Vec::from_iter(line.split(' ').chain(["--endpoints", &self.ports[0][0]]));
+        Outcome::of(&mut self.site.program("etcdctl", &arguments)).ok()
+    }
+
+    fn compact(&self) {
+        let status: serde_json::Value = serde_json::from_str(&self.etcdctl("get none -w json")).unwrap();
+        self.etcdctl(&format!("compact --physical {}", status["header"]["revision"]));
+    }
+
+    #[track_caller]
+    fn await_problem(&self, broker: usize, problem: &str) {
+        wait_until(problem, || self.status(broker)["problems"].to_string().contains(problem));
+    }
+
+    #[track_caller]
+    fn await_no_problem(&self, broker: usize) {
+        wait_until("nothing is wrong", || self.status(broker)["problems"] == serde_json::json!([]));
     }
 
     fn start_member(&mut self, member: usize) {
@@ -37,24 +69,32 @@ impl Pair {
         let [client, peer] = &self.ports[member];
         let line = format!(
             "--name m{member} --data-dir m{member} --listen-client-urls {client} --advertise-client-urls {client} \
-             --listen-peer-urls {peer} --initial-advertise-peer-urls {peer} --initial-cluster {all}"
+             --listen-peer-urls {peer} --initial-advertise-peer-urls {peer} --initial-cluster {all} {}",
+            self.member_options
         );
         let mut command = self.site.program("etcd", &Vec::from_iter(line.split_whitespace()));
         self.members[member] = Some(self.site.spawn("etcd", &mut command));
     }
 
     fn start_broker(&mut self, broker: usize) {
-        let (site, suffix) = (&self.site, ["", "1"][broker]);
+        self.brokers[broker] = None;
+        let log = ["broker", "node4"][broker];
+        let starts = |site: &Site| site.read(&format!("{log}.log")).matches("listening on").count();
+        let before = starts(&self.site);
+        self.brokers[broker] = Some(self.site.spawn(log, &mut self.broker_command(broker)));
+        wait_until("the broker listens", || starts(&self.site) > before);
+    }
+
+    fn broker_command(&self, broker: usize) -> Command {
+        let suffix = ["", "1"][broker];
         let members = Vec::from_iter(self.ports.iter().map(|[client, _]| client.as_str())).join(",");
         let line = format!(
-            "broker --data broker{suffix} --policies policies{suffix} --trust release.pub --name b{broker} --etcd {members} --listen {}",
-            self.urls[broker].trim_start_matches("http://")
+            "broker --data broker{suffix} --policies policies{suffix} --trust release.pub --name b{broker} \
+             --etcd {members} --listen {} {}",
+            self.urls[broker].trim_start_matches("http://"),
+            self.broker_options
         );
-        let log = ["broker", "node4"][broker];
-        let starts = || site.read(&format!("{log}.log")).matches("listening on").count();
-        let before = starts();
-        self.brokers[broker] = Some(site.spawn(log, &mut site.command(&Vec::from_iter(line.split_whitespace()))));
-        wait_until("the broker listens", || starts() > before);
+        self.site.command(&Vec::from_iter(line.split_whitespace()))
     }
 
     fn at(&self, broker: usize, line: &str) -> Outcome {
@@ -211,11 +251,8 @@ fn a_broker_whose_watch_was_compacted_away_resynchronises() {
     pair.start_member(0);
     wait_until("it is switched", || pair.at(0, "profile switch plant storm").code == Some(0));
     pair.at(0, "publish applets/failover.ariel --key release.key").ok();
-    let etcdctl = |arguments: &[&str]| {
-        Outcome::of(pair.site.program("etcdctl", arguments).args(["--endpoints", &pair.ports[0][0]])).ok()
-    };
-    let head: serde_json::Value = serde_json::from_str(&etcdctl(&["put", "other", "key", "-w", "json"])).unwrap();
-    etcdctl(&["compact", "--physical", &head["header"]["revision"].to_string()]);
+    pair.etcdctl("put other key");
+    pair.compact();
     pair.brokers[0] = None;
     pair.brokers[1].as_ref().unwrap().signal(Signal::CONT);
     // No call has it ask etcd.
@@ -243,4 +280,141 @@ fn without_etcd_brokers_say_so_and_recovery_goes_on_until_it_is_back() {
     let said =
         wait_for("it serves", || Some(pair.at(1, "profile switch plant storm --wait")).filter(|it| it.code == Some(0)));
     assert!(said.stdout.contains("failover@1 runs on 3 nodes"), "{said:?}");
+}
+
+#[test]
+#[ignore = "needs etcd"]
+fn on_a_full_etcd_brokers_start_serve_and_export_and_go_on_once_there_is_room() {
+    let mut pair = Pair::stopped(1);
+    pair.member_options = "--quota-backend-bytes 4000000";
+    pair.start();
+    pair.start_nodes();
+    pair.site.write("filler", "x".repeat(500_000));
+    let fill = format!("etcdctl --endpoints {} put filler <filler", pair.ports[0][0]);
+    wait_until("etcd is full", || Outcome::of(&mut pair.site.program("sh", &["-c", &fill])).stderr.contains("space"));
+    (0..2).for_each(|broker| pair.await_problem(broker, "etcd is full"));
+    pair.at(0, "profile switch plant storm").fails(1, "etcd is full");
+    pair.site.kill_and_await_restart(1);
+    pair.site.stop_node(1);
+    wait_until("the other broker sees it go", || node_in(&pair.status(1), 1)["connected"] != true);
+
+    // A node that has nothing gets its applet, from a broker that has just started.
+    pair.start_broker(0);
+    std::fs::remove_dir_all(pair.site.path("node1")).unwrap();
+    pair.site.configure(3, &(worker(1, 0) + &spare(2, 1)));
+    pair.site.start_node(1);
+    wait_until("it is served", || {
+        let status = pair.status(0);
+        each(&status["nodes"]).any(|it| it["id"] == 1 && it["connected"] == true && it["applet"] == "restart")
+    });
+    for broker in 0..2 {
+        pair.await_problem(broker, "etcd is full");
+        pair.at(broker, "export full.backup").ok();
+        assert!(pair.at(broker, "log --all").ok().contains("published failover@1"));
+    }
+    assert!(!(pair.site.read("broker.log") + &pair.site.read("node4.log")).contains("sent its nodes away"));
+
+    pair.etcdctl("del filler");
+    pair.compact();
+    pair.etcdctl("defrag");
+    pair.etcdctl("alarm disarm");
+    (0..2).for_each(|broker| pair.await_no_problem(broker));
+    wait_until("each knows the whole fleet", || {
+        (0..2).all(|broker| each(&pair.status(broker)["nodes"]).filter(|node| node["connected"] == true).count() == 3)
+    });
+    assert!(pair.at(1, "profile switch plant storm --wait").ok().contains("failover@1 runs on 3 nodes"));
+    assert!(pair.at(0, "import full.backup").ok().starts_with("imported nothing"));
+}
+
+#[test]
+#[ignore = "needs etcd"]
+fn brokers_speak_tls_to_etcd_and_take_up_new_certificates_on_sighup() {
+    let mut pair = Pair::stopped(1);
+    pair.site.certify("ca", &["member", "client"]);
+    pair.site.certify("other", &["stranger"]);
+    pair.ports[0][0] = pair.ports[0][0].replace("http:", "https:");
+    pair.member_options =
+        "--cert-file member.pem --key-file member.pem.key --client-cert-auth --trusted-ca-file ca.pem";
+    pair.broker_options = "--etcd-ca ca.pem --etcd-cert client.pem --etcd-key client.pem.key";
+    pair.start();
+    pair.at(0, "publish applets/restart.ariel --key release.key").ok();
+
+    let right = pair.broker_options;
+    let mistakes = [
+        ("--etcd-ca other.pem", "name that with --etcd-ca"),
+        ("--etcd-ca ca.pem", "client certificate"),
+        ("--etcd-ca ca.pem --etcd-cert stranger.pem --etcd-key stranger.pem.key", "--trusted-ca-file"),
+        ("--etcd-ca client.pem.key", "client.pem.key: it holds no certificate"),
+    ];
+    let listen = std::mem::replace(&mut pair.urls[1], format!("{}:0", pair.site.ip()));
+    let commands = mistakes.map(|(options, message)| {
+        pair.broker_options = options;
+        (pair.broker_command(1), message)
+    });
+    std::thread::scope(|scope| {
+        drop(commands.map(|(mut command, message)| scope.spawn(move || Outcome::of(&mut command).fails(1, message))));
+    });
+    (pair.urls[1], pair.broker_options) = (listen, right);
+
+    let key = pair.site.read("client.pem.key");
+    pair.site.write("client.pem.key", "half written");
+    pair.brokers[0].as_ref().unwrap().signal(Signal::HUP);
+    pair.await_problem(0, "nothing has changed: client.pem.key: it holds no private key");
+    pair.at(0, "profile switch plant storm").ok();
+    pair.site.write("client.pem.key", key);
+
+    // A new authority, so that neither end takes the other's old certificate.
+    pair.members[0] = None;
+    pair.site.certify("ca", &["member", "client"]);
+    pair.start_member(0);
+    for broker in 0..2 {
+        pair.await_problem(broker, "has sent its nodes away");
+        pair.brokers[broker].as_ref().unwrap().signal(Signal::HUP);
+        pair.await_no_problem(broker);
+    }
+    pair.at(0, "publish applets/restart.ariel --key release.key").ok();
+    assert!(pair.at(1, "applet list").ok().contains("restart@2"));
+}
+
+#[test]
+#[ignore = "needs etcd"]
+fn what_is_too_large_for_etcd_is_named_and_holds_up_nothing_else() {
+    let padding = "# padding\n".repeat(200_000);
+    let mut old = super::with_broker();
+    let policy = |environment: &str| old.read("policies/plant.toml").replace("\"plant\"", &format!("'{environment}'"));
+    let (large, small) = (policy("large") + &padding, policy("small"));
+    old.write("policies/a.toml", &large);
+    old.write("policies/b.toml", &small);
+    old.start_broker();
+    old.write("large.ariel", format!("{RESTART}{padding}"));
+    for file in ["applets/restart.ariel", "large.ariel", "applets/failover.ariel"] {
+        old.publish(file).ok();
+    }
+    old.rcode("token create roof --role read -o roof.token").ok();
+    old.rcode("export all.backup").ok();
+
+    let mut pair = Pair::stopped(1);
+    pair.site.write("release.pub", old.read("release.pub"));
+    pair.site.write("policies/a.toml", &large);
+    pair.start();
+    let environments = |pair: &Pair| Vec::from_iter(each(&pair.status(1)["environments"]).map(|it| it["name"].clone()));
+    assert_eq!(environments(&pair), ["plant"]);
+    pair.await_problem(0, "policies/a.toml: it is not in force: that is more than etcd takes at once");
+    std::fs::remove_file(pair.site.path("policies/a.toml")).unwrap();
+    pair.await_no_problem(0);
+
+    let import = format!("import {}", old.path("all.backup").display());
+    pair.at(0, &import).fails(1, "imported except for large@1, a.toml: that is more than etcd takes at once");
+    assert_eq!(environments(&pair), ["plant", "small"]);
+    let listed = pair.at(0, &format!("applet list --token-file {}", old.path("roof.token").display())).ok();
+    assert!(listed.contains("restart@1") && listed.contains("failover@1") && !listed.contains("large"), "{listed}");
+
+    pair.members[0] = None;
+    pair.member_options = "--max-request-bytes 4000000";
+    pair.start_member(0);
+    let said = wait_for("it serves", || Some(pair.at(0, &import)).filter(|it| it.code == Some(0))).stdout;
+    assert!(said.starts_with("imported 1 applet, 1 policy"), "{said}");
+    pair.start_broker(1);
+    assert_eq!(environments(&pair), ["large", "plant", "small"]);
+    assert_eq!(pair.at(1, "applet show large --source").ok(), old.read("large.ariel"));
 }

@@ -7,12 +7,12 @@ mod members;
 
 use std::{ops::Range, sync::Arc, time::Duration};
 
-use etcd_client::{Compare, CompareOp, GetOptions, Txn, TxnOp, TxnOpResponse};
+use etcd_client::{Compare, CompareOp, Txn, TxnOp, TxnOpResponse};
 pub(crate) use members::{Batch, Event, Members};
 use tokio::{
     runtime::Handle,
     sync::{Notify, mpsc},
-    time::timeout,
+    time::{Instant, timeout_at},
 };
 
 use super::{Durability, FORMAT_KEY, MIRRORED, Row, Store, StoreError, Update, Write, version_in};
@@ -21,7 +21,7 @@ const FORMAT: u32 = 2;
 const HEAD: &str = "state/head";
 /// Batches from the watch that may wait. Then etcd holds them back.
 const INBOX: usize = 256;
-/// A watch that is this late is replaced.
+/// A watch that is this late is replaced, unless it is still getting pages.
 const LATE: Duration = Duration::from_secs(2);
 
 pub(crate) struct Shared {
@@ -42,15 +42,9 @@ pub(crate) struct Shared {
 impl Shared {
     /// `has_news` is notified whenever [`Store::catch_up`] has something to give.
     pub(crate) async fn open(members: Members, broker: &str, has_news: Arc<Notify>) -> Result<Self, StoreError> {
-        let key = members.key(FORMAT_KEY);
-        let found = &Txn::new()
-            .when([Compare::version(&*key, CompareOp::Equal, 0)])
-            .and_then([TxnOp::put(&*key, FORMAT.to_be_bytes(), None)])
-            .or_else([TxnOp::get(&*key, None)]);
-        let response = members.kv(|mut kv| async move { kv.txn(found.clone()).await }).await?;
-        match first_found(&members, response.op_responses()).and_then(|it| it.value).map(|it| version_in(&it)) {
-            None | Some(FORMAT) => {}
-            Some(found) => return Err(StoreError::Format { found, known: FORMAT }),
+        match format(&members).await? {
+            FORMAT => {}
+            found => return Err(StoreError::Format { found, known: FORMAT }),
         }
         let (runtime, receipt) = (Handle::current(), format!("receipt/{broker}"));
         let inbox = follow(&members, &runtime, &has_news);
@@ -71,15 +65,16 @@ impl Shared {
     /// Waits for the watch to bring the head to `revision`.
     async fn reach(&mut self, revision: i64) -> Result<(), StoreError> {
         for patience in [LATE, LATE * 4] {
-            let reached = async {
-                while self.heard.is_none_or(|heard| heard < revision) {
-                    let batch = self.inbox.recv().await?;
-                    self.hear(batch);
+            let mut deadline = Instant::now() + patience;
+            loop {
+                if self.heard.is_some_and(|heard| heard >= revision) {
+                    return Ok(());
                 }
-                Some(())
-            };
-            if let Ok(Some(())) = timeout(patience, reached).await {
-                return Ok(());
+                let Ok(Some(batch)) = timeout_at(deadline, self.inbox.recv()).await else { break };
+                if batch.is_whole || batch.events.is_empty() {
+                    deadline = Instant::now() + patience;
+                }
+                self.hear(batch);
             }
             self.follow_anew();
         }
@@ -95,6 +90,20 @@ impl Shared {
         let found = self.members.kv(|mut kv| async move { kv.get(key, None).await }).await?;
         Ok(found.kvs().first().map_or(0, |head| head.mod_revision()))
     }
+}
+
+/// The format of the store, which is this one if it is new. Only then is anything written, which a full etcd refuses.
+async fn format(members: &Members) -> Result<u32, StoreError> {
+    let key = &*members.key(FORMAT_KEY);
+    if let Some(found) = members.kv(|mut kv| async move { kv.get(key, None).await }).await?.kvs().first() {
+        return Ok(version_in(found.value()));
+    }
+    let claim = &Txn::new()
+        .when([Compare::version(key, CompareOp::Equal, 0)])
+        .and_then([TxnOp::put(key, FORMAT.to_be_bytes(), None)])
+        .or_else([TxnOp::get(key, None)]);
+    let response = members.kv(|mut kv| async move { kv.txn(claim.clone()).await }).await?;
+    Ok(first_found(members, response.op_responses()).and_then(|it| it.value).map_or(FORMAT, |it| version_in(&it)))
 }
 
 fn follow(members: &Members, runtime: &Handle, has_news: &Arc<Notify>) -> mpsc::Receiver<Batch> {
@@ -156,12 +165,7 @@ impl Store for Shared {
     }
 
     fn range(&mut self, keys: Range<&str>, limit: usize) -> Result<Vec<Row>, StoreError> {
-        let members = &self.members;
-        let options = &GetOptions::new().with_range(members.key(keys.end)).with_limit(limit as i64);
-        let start = &*members.key(keys.start);
-        let found = members.kv(|mut kv| async move { kv.get(start, Some(options.clone())).await });
-        let found = self.runtime.block_on(found)?;
-        let events = found.kvs().iter().map(|pair| members.event(pair, true));
-        Ok(events.filter_map(|event| Some((event.key, event.value?))).collect())
+        let (events, _) = self.runtime.block_on(self.members.read(keys, limit, || {}))?;
+        Ok(events.into_iter().filter_map(|event| Some((event.key, event.value?))).collect())
     }
 }
