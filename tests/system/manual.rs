@@ -1,7 +1,8 @@
 //! The examples in the README and in `docs/` are run, so they cannot go stale.
 //!
-//! A block marked `ariel` must compile without a warning. A block whose mark is followed by a file name is saved under
-//! that name. In a `console` block, each `$ rcode ...` is run among those files, and must print what follows it.
+//! A block marked `ariel` must compile without a warning, and `verify` must find nothing in it, unless its page shows
+//! what that finds. A block whose mark is followed by a file name is saved under that name. In a `console` block, each
+//! `$ rcode ...` is run among those files, and must print what follows it.
 
 use std::path::{Path, PathBuf};
 
@@ -72,8 +73,8 @@ fn every_key_that_an_error_offers_is_in_its_table() {
 }
 
 #[test]
-fn every_example_compiles_and_every_transcript_is_true() {
-    let (mut scripts, mut transcripts) = (0, 0);
+fn every_example_compiles_and_verifies_and_every_transcript_is_true() {
+    let (mut scripts, mut verified, mut transcripts) = (0, 0, 0);
     for page in pages() {
         let (site, text) = (Site::new(), std::fs::read_to_string(&page).unwrap());
         for block in text.split("```").skip(1).step_by(2) {
@@ -86,6 +87,14 @@ fn every_example_compiles_and_every_transcript_is_true() {
                 site.run(&["check", "--deny-warnings", name]).ok();
                 scripts += 1;
             }
+            if mark == "ariel" && !text.contains(&format!("$ rcode verify {name}")) {
+                // Declarations alone are a part of a script, and leave recovery to the rest.
+                let is_whole = body.lines().any(|line| line.starts_with("IF ") || line.starts_with("DA "));
+                site.write("verified.ariel", if is_whole { body.to_owned() } else { format!("{body}DA = RESTART") });
+                let outcome = site.run(&["verify", "verified.ariel", "--faults", "4"]);
+                assert_eq!(outcome.code, Some(0), "{}:\n{body}\n{}{}", page.display(), outcome.stdout, outcome.stderr);
+                verified += 1;
+            }
             for (command, expected) in
                 body.split("$ rcode ").skip(1).filter(|_| mark == "console").filter_map(|part| part.split_once('\n'))
             {
@@ -96,5 +105,5 @@ fn every_example_compiles_and_every_transcript_is_true() {
             }
         }
     }
-    assert!(scripts >= 10 && transcripts >= 5, "{scripts} scripts, {transcripts} transcripts");
+    assert!(scripts > verified && verified >= 20 && transcripts >= 5, "{scripts}, {verified}, {transcripts}");
 }

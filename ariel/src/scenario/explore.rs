@@ -117,12 +117,15 @@ impl Explorer {
     /// Explores `program`. Now and then `progress` is told how many states have been seen.
     pub fn explore(&self, program: &Arc<Program>, mut progress: impl FnMut(usize)) -> Exploration {
         let mut search = Search::new(self, program);
-        let mut events = faults::of(program, &search.start.database);
-        let mut known: BTreeSet<Event> = events.iter().copied().collect();
-        for invariant in &self.invariants {
-            let mentioned = faults::of(&invariant.program, &search.start.database);
-            events.extend(mentioned.into_iter().filter(|event| known.insert(*event)));
-        }
+        let watchdogs = faults::watchdogs(program, &self.setting.cluster);
+        let possible = |event| match event {
+            Event::Error(task, code) => Some(Event::Error(task, watchdogs.get(&task).copied().unwrap_or(Some(code))?)),
+            other => Some(other),
+        };
+        let scripts = [program].into_iter().chain(self.invariants.iter().map(|invariant| &invariant.program));
+        let mentioned = scripts.flat_map(|script| faults::of(script, &search.start.database));
+        let mut known = BTreeSet::new();
+        let events = Vec::from_iter(mentioned.filter_map(possible).filter(|event| known.insert(*event)));
         let mut complete = search.expand(None, &events, &mut progress);
         let mut next = 0;
         while complete && next < search.stops.len() {
@@ -139,7 +142,8 @@ impl Explorer {
 
 impl<'a> Search<'a> {
     fn new(options: &'a Explorer, program: &'a Arc<Program>) -> Self {
-        let (needs, setting) = (&program.needs, &options.setting);
+        let (needs, mut setting) = (&program.needs, options.setting.clone());
+        setting.waiting.extend(faults::tests(program, &setting.cluster));
         let named =
             options.invariants.iter().flat_map(|invariant| invariant.program.needs.tasks.difference(&needs.tasks));
         let mut extra: BTreeSet<TaskId> = named.copied().collect();
@@ -152,7 +156,7 @@ impl<'a> Search<'a> {
         let nodes =
             options.invariants.iter().flat_map(|invariant| &invariant.program.needs.nodes).copied().chain(stand_in);
         let start =
-            World::new(program, setting, extra.iter().map(|task| Entity::Task(*task)).chain(nodes.map(Entity::Node)));
+            World::new(program, &setting, extra.iter().map(|task| Entity::Task(*task)).chain(nodes.map(Entity::Node)));
         let opening = extra.into_iter().map(Event::Good).chain(setting.waiting.iter().copied().map(Event::Waiting));
         let opening: Vec<_> = opening.map(|event| event.to_string()).collect();
         let mut search = Self {

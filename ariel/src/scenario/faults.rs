@@ -1,9 +1,10 @@
 //! The faults that are worth trying on a script.
 
-use std::collections::BTreeSet;
+use std::collections::{BTreeMap, BTreeSet};
 
 use crate::{
-    Database, Entity, Program, TaskId, Verb, code,
+    Cluster, Database, Entity, Program, TaskId, Verb, code,
+    config::{Alarm, Declaration, Member},
     events::Event,
     rcode::{Measure, Op, Operand, Relation, Status},
 };
@@ -51,6 +52,39 @@ pub(super) fn of(program: &Program, database: &Database) -> Vec<Event> {
         database.iter().filter_map(|(entity, _)| if let Entity::Node(node) = entity { Some(node) } else { None });
     let plain = every.iter().map(|task| Event::Error(*task, 1));
     plain.chain(special).chain(deadlocks).chain(nodes.flat_map(|node| [Event::Down(node), Event::Up(node)])).collect()
+}
+
+/// The numbers that stand for a watchdog and no process, each with the one error that it can get while its node is up.
+pub(super) fn watchdogs(program: &Program, cluster: &Cluster) -> BTreeMap<TaskId, Option<i64>> {
+    let mut watchdogs = BTreeMap::new();
+    let mut processes = BTreeSet::from_iter(members(program).map(|member| member.task));
+    for declaration in program.declarations() {
+        let Declaration::Watchdog(watchdog) = declaration else { continue };
+        let takes_misses = watchdog.watches.is_none() && watchdog.on_error.contains(&Alarm::WarnBackbone);
+        watchdogs.insert(watchdog.id, takes_misses.then_some(code::WATCHDOG));
+        processes.extend(watchdog.watches);
+    }
+    // A task may share the number. Without a cluster file, only a guard that expects its errors shows that.
+    for op in program.image.code.iter().filter(|_| cluster.tasks.is_empty()) {
+        if let Op::Test(Status::Faulty, Operand::Task(task)) = op
+            && watchdogs.get(task) == Some(&None)
+        {
+            processes.insert(*task);
+        }
+    }
+    watchdogs.retain(|id, _| !processes.contains(id) && !cluster.tasks.contains_key(id));
+    watchdogs
+}
+
+/// The acceptance tests that the cluster file says nothing of. They are run for each answer, and never started.
+pub(super) fn tests(program: &Program, cluster: &Cluster) -> BTreeSet<TaskId> {
+    let tests = members(program).filter_map(|member| member.test);
+    let is_member = |task| members(program).any(|member| member.task == task);
+    tests.filter(|test| !cluster.tasks.contains_key(test) && !is_member(*test)).collect()
+}
+
+fn members(program: &Program) -> impl Iterator<Item = &Member> {
+    program.declarations().iter().flat_map(|it| if let Declaration::Redundant(it) = it { &it.members[..] } else { &[] })
 }
 
 /// `value`, and where the comparison turns there, its neighbour on the other side.

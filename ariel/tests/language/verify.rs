@@ -52,6 +52,33 @@ fn sound_scripts_have_no_findings() {
 }
 
 #[test]
+fn a_tool_gets_only_the_errors_that_it_can_have() {
+    let unhandled = |tools: &str, in_cluster: &[u32]| {
+        let script = format!("{tools}\nIF [ FAULTY T1 ] THEN RESTART T1 FI");
+        let tasks = in_cluster.iter().map(|task| (TaskId(*task), NodeId(0)));
+        let (_, exploration) = explore_with(&script, &[], |explorer| explorer.setting.cluster.tasks.extend(tasks));
+        Vec::from_iter(exploration.findings.into_iter().map(|finding| finding.events.unwrap_or(finding.message)))
+    };
+    let (watching, retry) = (
+        "WATCHDOG 10 WATCHES T1 HEARTBEATS EVERY 1 S END",
+        "RETRY BLOCK TASK 1; ACCEPTANCE TEST TASK 9; RETRIES 1; END",
+    );
+    for sound in [
+        watching,
+        retry,
+        "WATCHDOG 10 HEARTBEATS EVERY 1 S ON ERROR RESTART END",
+        "WATCHDOG 1 WATCHES T1 HEARTBEATS EVERY 1 S END",
+        &format!("{watching}\nIF [ FAULTY T10 ] THEN STOP T10 FI"),
+    ] {
+        assert_eq!(unhandled(sound, &[]), [""; 0], "{sound}");
+    }
+    assert_eq!(unhandled("WATCHDOG 10 HEARTBEATS EVERY 1 S END", &[]), ["error T10 258\n"]);
+    assert_eq!(unhandled(&format!("TASK 10 IS NODE 1; {watching}"), &[]), ["down N1\n"]);
+    assert_eq!(unhandled(watching, &[10])[0], "error T10\n");
+    assert_eq!(unhandled(retry, &[9])[0], "error T9\n");
+}
+
+#[test]
 fn each_state_is_counted_once() {
     // Two tasks, and none, one or two errors between them: 1 + 2 + 3.
     assert_eq!(explore("LOGICAL 1 IS T1, T2 END\nIF [ FAULTY G1 ] THEN RESTART @ FI").1.states, 6);
