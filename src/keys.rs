@@ -13,7 +13,7 @@ pub(crate) fn read<K>(path: &Path, parse: fn(&str) -> Result<K, KeyError>) -> Re
     parse(&pem).map_err(|error| FileError::new(path, error))
 }
 
-/// Reads public keys. A folder stands for every `*.pub` in it.
+/// Reads public keys. A file may hold several, and a folder stands for every `*.pub` in it.
 pub(crate) fn read_trusted(paths: &[PathBuf]) -> Result<Vec<PublicKey>, FileError> {
     let mut files = Vec::new();
     for path in paths {
@@ -27,7 +27,8 @@ pub(crate) fn read_trusted(paths: &[PathBuf]) -> Result<Vec<PublicKey>, FileErro
         entries.sort();
         files.extend(entries);
     }
-    files.iter().map(|file| read(file, PublicKey::from_pem)).collect()
+    let keys: Result<Vec<_>, _> = files.iter().map(|file| read(file, PublicKey::all_from_pem)).collect();
+    Ok(keys?.concat())
 }
 
 /// Writes a new pair at `stem.key` and `stem.pub`, or nothing if either is there.

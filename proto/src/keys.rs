@@ -69,7 +69,11 @@ impl SigningKey {
 
     /// Reads a PKCS#8 key.
     pub fn from_pem(text: &str) -> Result<Self, KeyError> {
-        ed25519_dalek::SigningKey::from_pkcs8_pem(&pem_block(text, "PRIVATE KEY")).map(Self).map_err(|_| {
+        let blocks = pem_blocks(text, "PRIVATE KEY");
+        if blocks.len() > 1 {
+            return Err(KeyError("it holds several private keys; keep each in a file of its own"));
+        }
+        ed25519_dalek::SigningKey::from_pkcs8_pem(&blocks.concat()).map(Self).map_err(|_| {
             KeyError(if text.contains("BEGIN PUBLIC KEY") {
                 "this is a public key; signing takes the private one, the .key file"
             } else if text.contains("ENCRYPTED") {
@@ -97,18 +101,35 @@ impl SigningKey {
 }
 
 impl PublicKey {
-    /// Reads a public key.
+    /// Reads a text that holds one public key.
     pub fn from_pem(text: &str) -> Result<Self, KeyError> {
-        match VerifyingKey::from_public_key_pem(&pem_block(text, "PUBLIC KEY")) {
+        match Self::all_from_pem(text)?[..] {
+            [key] => Ok(key),
+            _ => Err(KeyError("it holds several public keys, where one is wanted")),
+        }
+    }
+
+    /// Reads every public key of a text. There must be one at least, and all must be sound.
+    pub fn all_from_pem(text: &str) -> Result<Vec<Self>, KeyError> {
+        let blocks = pem_blocks(text, "PUBLIC KEY");
+        let unreadable = KeyError(match blocks.len() {
+            2.. => "one of its keys is not an Ed25519 public key in PEM; remove that one, or copy it again",
+            _ if text.contains("PRIVATE KEY") => {
+                "this is a private key, which only its publisher should hold; name the .pub file"
+            }
+            _ => "this is not an Ed25519 public key in PEM; `rcode keygen` makes one",
+        });
+        if blocks.is_empty() {
+            return Err(unreadable);
+        }
+        let read = |block: &String| match VerifyingKey::from_public_key_pem(block) {
             Ok(key) if key.is_weak() => {
                 Err(KeyError("this key is weak: anyone can sign for it; `rcode keygen` makes a good one"))
             }
             Ok(key) => Ok(Self(key)),
-            Err(_) if text.contains("PRIVATE KEY") => {
-                Err(KeyError("this is a private key, which only its publisher should hold; name the .pub file"))
-            }
-            Err(_) => Err(KeyError("this is not an Ed25519 public key in PEM; `rcode keygen` makes one")),
-        }
+            Err(_) => Err(unreadable.clone()),
+        };
+        blocks.iter().map(read).collect()
     }
 
     /// The content of its `.pub` file.
@@ -136,11 +157,13 @@ pub(crate) fn fingerprint(key: &[u8]) -> String {
     hex::encode(&key[..key.len().min(8)])
 }
 
-/// The block with this label, without the blanks and remarks that copying and `openssl -text` put around it.
-fn pem_block(text: &str, label: &str) -> String {
+/// The blocks with this label, without the blanks and remarks that copying and `openssl -text` put around them. A line
+/// that begins with `#` is a remark. A block that lacks its end is given empty.
+fn pem_blocks(text: &str, label: &str) -> Vec<String> {
     let (begin, end) = (format!("-----BEGIN {label}-----"), format!("-----END {label}-----"));
-    let body = text.split_once(&begin).and_then(|(_, rest)| rest.split_once(&end)).map_or("", |(body, _)| body);
-    format!("{begin}\n{}\n{end}\n", body.split_whitespace().collect::<Vec<_>>().join("\n"))
+    let text = text.lines().filter(|line| !line.trim_start().starts_with('#')).collect::<Vec<_>>().join("\n");
+    let bodies = text.split(&begin).skip(1).map(|rest| rest.split_once(&end).map_or("", |(body, _)| body));
+    bodies.map(|body| format!("{begin}\n{}\n{end}\n", body.split_whitespace().collect::<Vec<_>>().join("\n"))).collect()
 }
 
 #[cfg(test)]
@@ -156,6 +179,22 @@ mod tests {
         let untidy = |pem: String| format!("my key\n  {}\n\n", pem.replace('\n', " \r\n  "));
         assert_eq!(SigningKey::from_pem(&untidy(key.to_pem())).unwrap().public(), key.public());
         assert_eq!(PublicKey::from_pem(&untidy(key.public().to_pem())).unwrap(), key.public());
+    }
+
+    #[test]
+    fn no_key_of_several_is_dropped_unless_it_is_commented_out() {
+        let private = [(); 2].map(|()| SigningKey::generate().unwrap());
+        let keys = private.each_ref().map(SigningKey::public);
+        let [first, second] = keys.map(|key| key.to_pem());
+        let both = format!("{first}# the second\n{second}");
+        assert_eq!(PublicKey::all_from_pem(&both).unwrap(), keys);
+        assert!(PublicKey::from_pem(&both).unwrap_err().0.contains("several"));
+        assert!(SigningKey::from_pem(&private.map(|key| key.to_pem()).concat()).unwrap_err().0.contains("several"));
+        for damaged in [&second[..60], &second.replace("MCow", "MCo")] {
+            assert!(PublicKey::all_from_pem(&format!("{first}{damaged}")).unwrap_err().0.contains("one of its keys"));
+        }
+        let commented: String = second.lines().map(|line| format!("# {line}\n")).collect();
+        assert_eq!(PublicKey::all_from_pem(&format!("{first}{commented}")).unwrap(), keys[..1]);
     }
 
     #[test]

@@ -36,10 +36,10 @@ pub(super) fn trust(file: Settings<'_>, raw: &RawFile, folder: &Path) -> Result<
     let keys = raw.trust.get_ref().iter().map(|key| {
         let path = folder.join(key.get_ref());
         let read = text::read_regular(&path, 64 << 10)
-            .and_then(|pem| PublicKey::from_pem(&pem).map_err(|why| FileError::new(&path, why)));
+            .and_then(|pem| PublicKey::all_from_pem(&pem).map_err(|why| FileError::new(&path, why)));
         read.map_err(|error| file.error(key.span(), error))
     });
-    let keys: Vec<_> = keys.collect::<Result<_, _>>()?;
+    let keys = keys.collect::<Result<Vec<_>, _>>()?.concat();
     let threshold = raw.threshold.as_ref().filter(|_| !keys.is_empty());
     Trust::new(keys, threshold.map_or(1, |threshold| *threshold.get_ref() as usize))
         .map_err(|why| file.error(threshold.map_or(raw.trust.span(), Spanned::span), why))
