@@ -15,6 +15,8 @@ pub struct Cluster {
     pub nodes: BTreeSet<NodeId>,
     /// Its tasks, each with its host.
     pub tasks: BTreeMap<TaskId, NodeId>,
+    /// The names of those tasks that have one.
+    pub task_names: BTreeMap<TaskId, String>,
     /// The hooks that `CALL` may run.
     pub hooks: BTreeSet<u32>,
     /// The metrics that a vote may use, besides those that are built in.
@@ -51,6 +53,7 @@ impl Program {
             let host = cluster.tasks.get(task).filter(|host| *host != node)?;
             Some(format!("it puts {task} on {node}, and the cluster file puts it on {host}"))
         }));
+        reasons.extend(self.check_task_names(&cluster.task_names).err().map(|misfit| misfit.to_string()));
         reasons.extend(self.declarations().iter().find_map(|declaration| match declaration {
             Declaration::Redundant(it) if it.is_group() && cluster.tasks.contains_key(&it.id) => {
                 Some(format!("it makes {} a redundant task, and the cluster file has a task of that number", it.id))
@@ -84,6 +87,19 @@ impl Program {
         let tasks = cluster.tasks.len() + needs.tools.len();
         reasons.extend(self.bound_in(tasks, cluster.nodes.len()).err().map(|error| format!("in this cluster {error}")));
         if reasons.is_empty() { Ok(()) } else { Err(Misfit(reasons)) }
+    }
+
+    /// The part of [`Self::fits`] that compares names: a task that is named both here and in `names` has one name.
+    pub fn check_task_names(&self, names: &BTreeMap<TaskId, String>) -> Result<(), Misfit> {
+        for declaration in self.declarations() {
+            if let Declaration::Task { id, name: Some(declared), .. } = declaration
+                && let Some(given) = names.get(id).filter(|given| *given != declared)
+            {
+                let reason = format!("it calls {id} {declared:?}, and the cluster file calls it {given:?}");
+                return Err(Misfit(vec![reason]));
+            }
+        }
+        Ok(())
     }
 
     /// What it requires of a cluster, as pairs of a heading and a list, for people to read.

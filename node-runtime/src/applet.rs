@@ -68,6 +68,11 @@ impl Terms {
         program.fits(&self.layout.offer()).map_err(Refusal::lasting)?;
         self.layout.suits(&program.timeouts()).map_err(Refusal::lasting)
     }
+
+    /// Checks that `program` calls the tasks what the cluster file does. One that is in force stays even if it does not.
+    pub(crate) fn check_names(&self, program: &Program) -> Result<(), Refusal> {
+        program.check_task_names(&self.layout.task_names).map_err(Refusal::lasting)
+    }
 }
 
 #[derive(Debug, Clone)]
@@ -87,6 +92,13 @@ impl Verified {
         let program = Program::decode(&signed.content().rcode).map_err(Refusal::lasting)?;
         terms.suit(&program)?;
         Ok(Self { id: AppletId::of(&signed), signed, program: program.into(), vouchers })
+    }
+
+    /// An applet that nobody vouches for yet. It is good only for [`Self::recheck`].
+    pub(crate) fn unvouched(file: Bytes) -> Option<Self> {
+        let signed = Applet::open(file).ok()?;
+        let program = Program::decode(&signed.content().rcode).ok()?.into();
+        Some(Self { id: AppletId::of(&signed), signed, program, vouchers: Vec::new() })
     }
 
     /// Holds it to terms that may have changed since it was checked. This is quick, whatever its size.

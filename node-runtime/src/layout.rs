@@ -29,6 +29,7 @@ const FEATURES: &[Feature] = &[
 pub(crate) struct Layout {
     pub(crate) nodes: BTreeSet<NodeId>,
     pub(crate) tasks: BTreeMap<TaskId, Placement>,
+    pub(crate) task_names: BTreeMap<TaskId, String>,
     /// In majority mode, how long tasks go on without word from a majority.
     pub(crate) lease: Option<Duration>,
     /// How long a node that was never seen may take to start before it counts as down.
@@ -57,6 +58,7 @@ pub(crate) struct Placement {
 }
 
 impl Layout {
+    /// Without the tasks' names, which only an applet that is not yet in force must agree with.
     pub(crate) fn offer(&self) -> Cluster {
         let mut cluster = Cluster::default();
         cluster.nodes.clone_from(&self.nodes);

@@ -17,7 +17,7 @@ pub(crate) struct Standing {
     /// Counts the cluster's swaps, so that nodes without a broker can tell whose applet is the later.
     pub(crate) generation: u64,
     pub(crate) floors: Floors,
-    /// The one that a reload has taken out of force, and why. It is kept only in case the next reload undoes that.
+    /// The one that the cluster file keeps out of force, and why. It is kept only in case a reload undoes that.
     pub(crate) withdrawn: Option<(Arc<Verified>, String)>,
 }
 
@@ -36,8 +36,15 @@ impl Standing {
     /// Goes to the site of `terms`, and keeps the applet only if it meets them. Doing so twice changes nothing.
     pub(crate) fn submit_to(&mut self, terms: &Terms) {
         self.floors.enter(&terms.site);
-        let Some(applet) = self.applet.take().or(self.withdrawn.take().map(|(applet, _)| applet)) else { return };
-        match Arc::clone(&applet).recheck(terms) {
+        let (applet, admitted) = match (self.applet.take(), self.withdrawn.take()) {
+            (Some(applet), _) => (applet, Ok(())),
+            (None, Some((applet, _))) => {
+                let admitted = self.floors.admits(&self.origin, &applet.id, &terms.trust);
+                (applet, admitted)
+            }
+            (None, None) => return,
+        };
+        match admitted.and_then(|()| Arc::clone(&applet).recheck(terms)) {
             Ok(applet) => self.accept(applet, self.origin.clone(), self.generation),
             Err(Refusal { reason, .. }) => {
                 let outlook = "tasks run on, and errors wait for the next applet";

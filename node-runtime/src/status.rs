@@ -27,7 +27,6 @@ const NAMED: usize = 20;
 pub(crate) struct Reporter {
     /// The app and the cluster.
     pub(crate) identity: v1::NodeStatus,
-    pub(crate) task_names: BTreeMap<TaskId, String>,
     pub(crate) problems: Problems,
     pub(crate) history: History,
 }
@@ -43,6 +42,7 @@ impl Reporter {
         {
             problems.push(format!("the cluster runs {}, which this node has not accepted", in_force.id));
         }
+        problems.extend(misnamed(member));
         if member.role == RoleName::Manager {
             problems.extend(delays(ledger));
             problems.extend(member.toolset.kit().into_iter().flat_map(|kit| short_of_voters(kit, ledger)));
@@ -159,7 +159,7 @@ impl Reporter {
         let last_error = counted.or(observation.and_then(|it| Some(&it.last_failure.as_ref()?.text)));
         v1::TaskStatus {
             id: task.0,
-            name: self.task_names.get(&task).cloned().unwrap_or_default(),
+            name: member.terms.layout.task_names.get(&task).cloned().unwrap_or_default(),
             state: state.to_owned(),
             pid: observation.and_then(|observation| observation.pid),
             restarts: record.restarts(),
@@ -178,6 +178,12 @@ impl Reporter {
 
 fn alpha(member: &Member, task: TaskId) -> Alpha {
     member.standing.applet.as_ref().map_or_else(Alpha::default, |applet| applet.program.alpha(task))
+}
+
+fn misnamed(member: &Member) -> Option<String> {
+    let applet = member.standing.applet.as_ref()?;
+    let reason = member.terms.check_names(&applet.program).err()?.reason;
+    Some(format!("{} stays in force, but may act on the wrong task: {reason}; correct one of them", applet.id))
 }
 
 /// The tasks that this node's file puts here, and that another node has not given up.

@@ -1,9 +1,10 @@
 //! A cluster file that changes under running nodes, and what a node says to its broker.
 //!
-//! `sites` moves clusters, `trust` changes keys and certificates, and `tasks` the rest of the file. `stream` looks at
-//! the node's side of the negotiation, from a `mock` broker.
+//! `sites` moves clusters, `trust` changes keys and certificates, `names` the tasks' names, and `tasks` the rest of the
+//! file. `stream` looks at the node's side of the negotiation, from a `mock` broker.
 
 pub(crate) mod mock;
+mod names;
 mod sites;
 mod stream;
 mod tasks;

@@ -48,6 +48,19 @@ fn a_script_that_agrees_with_the_cluster_fits() {
 }
 
 #[test]
+fn a_task_that_both_name_has_one_name() {
+    let mut cluster = cluster();
+    cluster.task_names = [(1, "sorter1"), (2, "database")].map(|(task, name)| (TaskId(task), name.to_owned())).into();
+    for script in ["TASK 1 = \"sorter1\" IS NODE 0", "TASK 2 IS NODE 0", "TASK 3 = \"cache\" IS NODE 1"] {
+        assert_eq!(program(script).fits(&cluster), Ok(()), "{script}");
+    }
+    assert_eq!(
+        refusal("TASK [1,2] = \"sorter\" IS NODE 0", &cluster),
+        "it calls T2 \"sorter2\", and the cluster file calls it \"database\""
+    );
+}
+
+#[test]
 fn each_feature_is_needed_and_its_lack_is_named() {
     for (feature, script, words) in USES {
         let mut cluster = cluster();

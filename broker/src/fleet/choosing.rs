@@ -1,7 +1,7 @@
 //! Which applet of a profile's list a node is to run. Most nodes of an app get the same, so that is worked out once.
 
 use std::{
-    collections::HashMap,
+    collections::{BTreeMap, HashMap},
     hash::{DefaultHasher, Hash, Hasher},
     sync::Arc,
 };
@@ -26,6 +26,8 @@ pub(super) struct Cohort {
     app: String,
     rcode_versions: Vec<u32>,
     cluster: Cluster,
+    /// Apart from the `cluster`, since an applet that is in force need not agree with them.
+    task_names: BTreeMap<TaskId, String>,
 }
 
 impl Hash for Cohort {
@@ -46,7 +48,11 @@ impl Cohort {
             offer.status.as_ref().map(|status| (status.environment.clone(), status.app.clone())).unwrap_or_default();
         let (Cluster { nodes, tasks, hooks, metrics, features, .. }, mut hasher) = (&cluster, DefaultHasher::new());
         (&environment, &app, &offer.rcode_versions, nodes, tasks, hooks, metrics, features).hash(&mut hasher);
-        Self { hash: hasher.finish(), environment, app, rcode_versions: offer.rcode_versions.clone(), cluster }
+        let task_names: BTreeMap<_, _> =
+            offer.task_names.iter().map(|(task, name)| (TaskId(*task), name.clone())).collect();
+        task_names.hash(&mut hasher);
+        let rcode_versions = offer.rcode_versions.clone();
+        Self { hash: hasher.finish(), environment, app, rcode_versions, cluster, task_names }
     }
 
     pub(super) fn list<'a>(&self, target: Option<&'a Target>) -> &'a [Candidate] {
@@ -79,7 +85,9 @@ pub(super) struct Applicant<'a> {
 impl Applicant<'_> {
     /// `usual` is its cohort's choice under this `target`, once that is known.
     pub(super) fn choose(&self, target: Option<&Target>, usual: &mut Option<Arc<Chosen>>) -> Arc<Chosen> {
-        let singles_out = |candidate: &Candidate| self.is_trying(candidate) || self.own_version(candidate).is_some();
+        let singles_out = |candidate: &Candidate| {
+            self.is_trying(candidate) || self.own_version(candidate).is_some() || self.runs_misnamed(candidate)
+        };
         if !self.refused.is_empty() || self.cohort.list(target).iter().any(singles_out) {
             return self.go_down(target).into();
         }
@@ -88,6 +96,15 @@ impl Applicant<'_> {
 
     fn is_trying(&self, candidate: &Candidate) -> bool {
         candidate.share.as_ref().is_some_and(|share| share.includes(self.status))
+    }
+
+    /// Whether the node runs this candidate, although that disagrees with its tasks' names. It then keeps it.
+    fn runs_misnamed(&self, candidate: &Candidate) -> bool {
+        let (Ok(published), Some(own)) = (&candidate.applet, &self.status.applet) else { return false };
+        let names = &self.cohort.task_names;
+        !names.is_empty()
+            && own.digest == published.applet.digest()[..]
+            && published.program.check_task_names(names).is_err()
     }
 
     /// Goes down the profile's list to the first applet that the node can run.
@@ -137,6 +154,9 @@ impl Applicant<'_> {
                     ));
                 }
                 published.program.fits(&self.cohort.cluster).map_err(|misfit| misfit.to_string())?;
+                if !self.runs_misnamed(candidate) {
+                    published.program.check_task_names(&self.cohort.task_names).map_err(|misfit| misfit.to_string())?;
+                }
                 (published.applet.reference(), published.applet.file().clone())
             }
         };

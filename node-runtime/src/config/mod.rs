@@ -43,7 +43,6 @@ pub struct ClusterFile {
     pub(crate) addresses: BTreeMap<NodeId, String>,
     pub(crate) layout: Layout,
     pub(crate) programs: Programs,
-    pub(crate) task_names: BTreeMap<TaskId, String>,
 }
 
 impl ClusterFile {
@@ -68,7 +67,6 @@ impl ClusterFile {
         }
         let addresses = placing::addresses(file, &raw.node)?;
         let mut layout = placing::layout(file, &raw, &addresses)?;
-        let task_names = placing::task_names(file, &raw.task)?;
         let programs = Programs::read(file, &raw, &folder, &mut layout)?;
         let trust = credentials::trust(file, &raw, &folder)?;
         let tls = raw.tls.as_ref().map(|tls| tls.read(file, &folder)).transpose()?.unwrap_or_default();
@@ -88,13 +86,14 @@ impl ClusterFile {
             addresses,
             layout,
             programs,
-            task_names,
         })
     }
 
     /// What it has for an applet to require.
     pub fn cluster(&self) -> Cluster {
-        self.layout.offer()
+        let mut cluster = self.layout.offer();
+        cluster.task_names.clone_from(&self.layout.task_names);
+        cluster
     }
 
     /// The tasks that wait for a `START`.

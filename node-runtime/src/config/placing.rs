@@ -50,6 +50,7 @@ pub(super) fn layout(
         nodes: addresses.keys().copied().collect(),
         lease: Some(duration(file, &raw.lease, LEASE)?).filter(|_| raw.partition == Partition::Majority),
         join_timeout: duration(file, &raw.join_timeout, JOIN_TIMEOUT)?,
+        task_names: task_names(file, &raw.task)?,
         allows_injection: raw.allow_injection,
         ..Layout::default()
     };
@@ -73,7 +74,7 @@ pub(super) fn layout(
     Ok(layout)
 }
 
-pub(super) fn task_names(file: Settings<'_>, tasks: &[RawTask]) -> Result<BTreeMap<TaskId, String>, FileError> {
+fn task_names(file: Settings<'_>, tasks: &[RawTask]) -> Result<BTreeMap<TaskId, String>, FileError> {
     let named = tasks.iter().filter_map(|task| Some((TaskId(*task.id.get_ref()), task.name.as_ref()?)));
     let checked = named.map(|(id, name)| match name.get_ref().len() {
         ..=MAX_NAME_BYTES => Ok((id, name.to_string())),

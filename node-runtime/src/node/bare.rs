@@ -29,7 +29,7 @@ pub fn bare_node<R: Fn(&[u8]) + Send + Sync + 'static>(
     cluster: String,
     received: R,
 ) -> Result<(impl Future<Output = ()> + Send + use<R>, impl Future<Output = ()> + Send + use<R>), NodeError> {
-    let Charter { fixed, terms, access, task_names, .. } = Charter::read(options)?;
+    let Charter { fixed, terms, access, .. } = Charter::read(options)?;
     durable::create_folder(&options.data)?;
     let (problems, clock) = (Problems::default(), Clock::start());
     let (mut disk, standing) = Disk::open(&options.data, Arc::clone(&terms), problems.clone());
@@ -44,7 +44,7 @@ pub fn bare_node<R: Fn(&[u8]) + Send + Sync + 'static>(
     let mut member = Member::new(NodeId(options.id), Incarnation(fastrand::u64(..)), terms, standing, clock.now());
     let history = Recorder::start(&options.data, v1::Incident::default(), clock, problems.clone())?.history();
     let identity = v1::NodeStatus { app: fixed.app, cluster, ..Default::default() };
-    let reporter = Reporter { identity, task_names, problems: problems.clone(), history: history.clone() };
+    let reporter = Reporter { identity, problems: problems.clone(), history: history.clone() };
     let (status, tallies) =
         (watch::Sender::new(reporter.own(&member, clock.now())), watch::Sender::<Tallies>::default());
     let approach = watch::Sender::new(Arc::new(access.approach(&member)));

@@ -2,7 +2,7 @@
 
 use std::{collections::BTreeMap, path::PathBuf, sync::Arc, time::Duration};
 
-use rcode_ariel::{NodeId, RCODE_VERSIONS, TaskId};
+use rcode_ariel::{NodeId, RCODE_VERSIONS};
 use rcode_files::{FileError, secret};
 use rcode_proto::{client::BrokerUrl, tls::ClientTls, v1};
 
@@ -15,6 +15,9 @@ use crate::{
     site::Site,
     supervision::Supervisor,
 };
+
+/// So that an offer stays within the 4 MiB that a broker takes. Beyond this, only the node compares the names.
+const OFFERED_NAME_BYTES: usize = 1 << 20;
 
 /// What cannot change while the node runs.
 #[derive(Clone)]
@@ -38,27 +41,14 @@ pub(super) struct Charter {
     pub(super) terms: Arc<Terms>,
     pub(super) access: Access,
     pub(super) programs: Programs,
-    pub(super) task_names: BTreeMap<TaskId, String>,
 }
 
 impl Charter {
     /// Reads the cluster file, and checks all that this node needs of it. It writes nothing.
     pub(super) fn read(options: &Options) -> Result<Self, NodeError> {
         let Options { config, id, data, insecure } = options;
-        let ClusterFile {
-            app,
-            environment,
-            name,
-            brokers,
-            token_file,
-            tls,
-            trust,
-            key,
-            addresses,
-            layout,
-            programs,
-            task_names,
-        } = ClusterFile::load(config)?;
+        let ClusterFile { app, environment, name, brokers, token_file, tls, trust, key, addresses, layout, programs } =
+            ClusterFile::load(config)?;
         let me = NodeId(*id);
         if !addresses.contains_key(&me) {
             let problem = format!("it has no node {id}; pass --id with one of {}", config::ids(&layout));
@@ -76,7 +66,6 @@ impl Charter {
             terms: Arc::new(Terms { layout: layout.into(), trust, site: Site::new(&environment, &brokers) }),
             access: Access { brokers, token_file, tls },
             programs,
-            task_names,
         })
     }
 }
@@ -85,7 +74,10 @@ impl Access {
     /// For a `member` that has taken up the same file.
     pub(super) fn approach(self, member: &Member) -> Approach {
         let (Self { brokers, token_file, tls }, cluster) = (self, member.terms.layout.offer());
+        let names = &member.terms.layout.task_names;
+        let are_offered = names.values().map(String::len).sum::<usize>() <= OFFERED_NAME_BYTES;
         let offer = v1::Offer {
+            task_names: names.iter().filter(|_| are_offered).map(|(task, name)| (task.0, name.clone())).collect(),
             incarnation: member.incarnation.0,
             rcode_versions: RCODE_VERSIONS.to_vec(),
             features: cluster.features.into_iter().collect(),

@@ -23,7 +23,6 @@ pub(super) struct Revision {
     access: Access,
     own: BTreeMap<TaskId, Program>,
     repertoire: Repertoire,
-    task_names: BTreeMap<TaskId, String>,
 }
 
 impl Fixed {
@@ -65,7 +64,7 @@ impl Node {
             (self.options.clone(), self.fixed.clone(), self.owner.clone(), self.member.me);
         let (applet, earlier) = (self.member.standing.applet.clone(), Arc::clone(&self.workshop.repertoire));
         move || {
-            let Charter { fixed: new, terms, access, mut programs, task_names } = Charter::read(&options)?;
+            let Charter { fixed: new, terms, access, mut programs } = Charter::read(&options)?;
             if let Some((what, how)) = fixed.objection(&new) {
                 let problem = format!("{what} cannot change while the node runs; put it back, or {how}");
                 return Err(FileError::new(&options.config, problem).into());
@@ -74,7 +73,7 @@ impl Node {
             programs.settle_on(me, &terms.layout, &owner);
             let own = programs.hosted_on(me, &terms.layout);
             let repertoire = Repertoire::open(&options.data, programs, Some(&earlier))?;
-            Ok(Revision { terms, access, own, repertoire, task_names })
+            Ok(Revision { terms, access, own, repertoire })
         }
     }
 
@@ -92,13 +91,13 @@ impl Node {
     }
 
     fn take_up(&mut self, revision: Revision) -> Result<Access, NodeError> {
-        let Revision { terms, access, own, repertoire, task_names } = revision;
+        let Revision { terms, access, own, repertoire } = revision;
         // There may have been a swap while the file was read.
         check_applet(self.member.standing.applet.as_deref(), &terms, &self.options)?;
         let changed = self.supervisor.take_on(own).map_err(|error| {
             NodeError(format!("the new tasks cannot be given their pipes: {}; raise `ulimit -n`", describe(&error)))
         })?;
-        (self.workshop.repertoire, self.reporter.task_names) = (repertoire.into(), task_names);
+        self.workshop.repertoire = repertoire.into();
         // What has happened so far belongs to the site that the node may be leaving.
         self.catch_up();
         self.shelf.reload(Arc::clone(&terms));

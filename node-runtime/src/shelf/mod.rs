@@ -162,14 +162,25 @@ impl Disk {
         damage.into_iter().for_each(damaged);
         let mut standing = Standing { floors, origin: origin.clone(), generation, ..Standing::default() };
         let Some(name) = applet else { return standing };
-        let read = self.stock.read(&name).and_then(|file| {
-            let admitted = |it: Verified| standing.floors.admits(&origin, &it.id, &self.terms.trust).map(|()| it);
-            Verified::check(file, &self.terms).and_then(admitted).map_err(|Refusal { reason, .. }| {
-                let problem = format_args!("the saved applet is damaged or no longer fits: {reason}");
-                FileError::new(&self.folder.join(&name), problem)
-            })
-        });
-        read.map_or_else(damaged, |applet| standing.accept(applet.into(), origin, generation));
+        match self.stock.read(&name) {
+            Ok(file) => {
+                let admitted = |it: Verified| standing.floors.admits(&origin, &it.id, &self.terms.trust).map(|()| it);
+                match Verified::check(file.clone(), &self.terms).and_then(admitted) {
+                    Ok(applet) => standing.accept(applet.into(), origin, generation),
+                    Err(Refusal { reason, .. }) => {
+                        let problem = format_args!("the saved applet is damaged or no longer fits: {reason}");
+                        damaged(FileError::new(&self.folder.join(&name), problem));
+                        // The mistake may be in the cluster file, and then a reload brings the applet back.
+                        let whole = Verified::unvouched(file).filter(|it| stock::file_name(&it.id.digest) == name);
+                        standing.withdrawn = whole.map(|applet| {
+                            let why = format!("the saved applet {} is not in force: {reason}", applet.id);
+                            (applet.into(), why)
+                        });
+                    }
+                }
+            }
+            Err(error) => damaged(error),
+        }
         self.stock.in_force = Some(name);
         standing
     }

@@ -109,6 +109,37 @@ fn a_threshold_needs_that_many_keys_and_a_countersigned_applet_outlasts_a_rotati
     });
 }
 
+#[test]
+fn a_reload_brings_back_the_saved_applet_that_a_wrong_file_kept_out_at_the_start() {
+    let mut site = Site::scripted(1, &worker(1, 0), &format!("TASK 1 IS NODE 0\n{RESTART}"));
+    site.run(&["keygen", "wrong"]).ok();
+    site.broker = None;
+    for (right, wrong) in [("release.pub", "wrong.pub"), ("id = 1\n", "id = 7\n")] {
+        site.stop_node(0);
+        site.edit("cluster.toml", right, wrong);
+        site.start_node(0);
+        reload(&site, 0).unwrap();
+        let own = await_own(&site, 0, "it says why", |own| own["problems"].to_string().contains("restart@1 is"));
+        assert!(own["applet"].is_null(), "{own}");
+        site.edit("cluster.toml", wrong, right);
+        reload(&site, 0).unwrap();
+        await_own(&site, 0, "it is back", |own| own["version"] == 1 && !own["problems"].to_string().contains("applet"));
+        site.kill_and_await_restart(1);
+    }
+}
+
+#[test]
+fn every_key_of_one_file_counts_at_broker_and_node() {
+    let mut site = Site::new();
+    site.run(&["keygen", "second"]).ok();
+    site.write("release.pub", site.read("release.pub") + &site.read("second.pub"));
+    std::fs::remove_file(site.path("second.pub")).unwrap();
+    site.configure(1, "threshold = 2");
+    site.start_broker_with(&["--threshold", "2"]);
+    site.run(&["publish", "applets/restart.ariel", "--key", "release.key", "--key", "second.key"]).ok();
+    site.start_cluster(1, "restart");
+}
+
 /// An authority, and a certificate that it has signed for the broker and one for the node.
 fn certify(site: &Site) {
     let new = "openssl req -x509 -newkey ec -pkeyopt ec_paramgen_curve:P-256 -nodes -days 2";

@@ -115,7 +115,16 @@ impl Holdings {
                 by.0, bid.site
             ))));
         }
-        self.verdict(&bid.id, &bid.site).map(|verdict| verdict.map(drop))
+        let verdict = self.verdict(&bid.id, &bid.site)?;
+        Some(verdict.and_then(|applet| if bid.assigned { self.check_names(&applet, in_force) } else { Ok(()) }))
+    }
+
+    /// Refuses an applet that names the tasks differently, unless this node or its cluster runs it already.
+    fn check_names(&self, applet: &Verified, in_force: Option<&InForce>) -> Result<(), Refusal> {
+        if self.standing.id() == Some(&applet.id) || in_force.is_some_and(|in_force| in_force.id == applet.id) {
+            return Ok(());
+        }
+        self.terms.check_names(&applet.program)
     }
 
     fn stage(&mut self, applet: Arc<Verified>) {

@@ -30,7 +30,12 @@ impl Station {
         // A reload may have come between its examination and now.
         let applet = Some(applet).filter(|_| here.is(site)).ok_or_else(|| Refusal::passing("this node has moved"));
         let applet = applet.and_then(|applet| applet.recheck(&self.holdings.terms));
-        let applet = match applet.and_then(|applet| self.holdings.admits(&applet.id, &here).map(|()| applet)) {
+        let applet = applet.and_then(|applet| {
+            self.holdings.admits(&applet.id, &here)?;
+            self.holdings.check_names(&applet, self.ledger.head().applet.as_ref())?;
+            Ok(applet)
+        });
+        let applet = match applet {
             Ok(applet) => applet,
             Err(refusal) => return self.outputs.push(Output::Answer(digest, Err(refusal))),
         };
