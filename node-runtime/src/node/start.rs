@@ -37,7 +37,7 @@ impl Node {
     /// Checks all that can be checked before anything is written, then opens the data folder and clears what an
     /// earlier node left.
     pub async fn start(options: Options) -> Result<Self, NodeError> {
-        let Charter { fixed, terms, access, mut programs, task_names } = Charter::read(&options)?;
+        let Charter { fixed, terms, access, mut programs } = Charter::read(&options)?;
         let (id, me, data, layout) = (options.id, NodeId(options.id), &options.data, Arc::clone(&terms.layout));
         let (app, address) = (&fixed.app, &fixed.addresses[&me]);
         let listener = patiently(|| std::net::TcpListener::bind(address)).map_err(|error| {
@@ -84,7 +84,7 @@ impl Node {
         let identity = v1::NodeStatus { app: app.clone(), cluster: fixed.name.clone(), ..Default::default() };
         let blank = v1::Incident { app: app.clone(), cluster: fixed.name.clone(), node: id, ..Default::default() };
         let recorder = Recorder::start(data, blank, clock, problems.clone())?;
-        let reporter = Reporter { identity, task_names, problems: problems.clone(), history: recorder.history() };
+        let reporter = Reporter { identity, problems: problems.clone(), history: recorder.history() };
         let ((status, reports), (answers, answered), (asking, requests)) =
             (watch::channel(reporter.own(&member, clock.now())), mpsc::channel(16), mpsc::channel(16));
         let approach = watch::Sender::new(Arc::new(access.approach(&member)));
