@@ -2,7 +2,7 @@
 
 use std::{
     collections::{BTreeMap, BTreeSet},
-    path::Path,
+    path::{Path, PathBuf},
     sync::Arc,
 };
 
@@ -17,21 +17,25 @@ const MAX_FILES: usize = 10_000;
 /// The content of each policy file, by name.
 pub(crate) type Scan = BTreeMap<String, Result<String, FileError>>;
 
-/// Reads every `*.toml` in `folder`, except hidden files, which is where editors keep their drafts.
-pub(crate) fn scan(folder: &Path) -> Result<Scan, FileError> {
+/// Every `*.toml` in `folder`, except hidden files, which is where editors keep their drafts.
+pub(super) fn list(folder: &Path) -> Result<BTreeMap<String, PathBuf>, FileError> {
     let unreadable = |error| FileError::io(folder, "list", &error);
-    let mut scan = Scan::new();
+    let mut files = BTreeMap::new();
     for entry in folder.read_dir().map_err(unreadable)? {
         let entry = entry.map_err(unreadable)?;
         let name = entry.file_name().to_string_lossy().into_owned();
         if settings::is_toml(name.as_ref()) && !name.starts_with('.') {
-            scan.insert(name, text::read_regular(&entry.path(), settings::MAX_BYTES));
+            files.insert(name, entry.path());
         }
-        if scan.len() > MAX_FILES {
+        if files.len() > MAX_FILES {
             return Err(FileError::new(folder, format_args!("it has too many policies; the limit is {MAX_FILES}")));
         }
     }
-    Ok(scan)
+    Ok(files)
+}
+
+pub(super) fn scan(folder: &Path) -> Result<Scan, FileError> {
+    Ok(list(folder)?.into_iter().map(|(name, path)| (name, text::read_regular(&path, settings::MAX_BYTES))).collect())
 }
 
 #[derive(Debug, Clone, PartialEq)]
@@ -78,7 +82,9 @@ pub(crate) fn review(
             return Review { problems: vec![format!("{error} (the last good policies stay in force)")], ..review };
         }
     };
-    review.removed.extend(taken.keys().filter(|name| !scan.contains_key(*name)).cloned());
+    review
+        .removed
+        .extend(taken.keys().filter(|name| !scan.contains_key(*name) && !unfinished.contains(*name)).cloned());
     // An environment stays with the file that has it, so a stray copy never displaces the original.
     let staying = in_force.iter().filter(|(name, _)| !review.removed.contains(name));
     let mut owners: BTreeMap<String, &String> =

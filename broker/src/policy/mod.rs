@@ -5,7 +5,9 @@
 
 mod condition;
 pub(crate) mod folder;
+pub(crate) mod scanner;
 pub(crate) mod watch;
+mod writes;
 
 use std::{collections::BTreeMap, path::Path, time::Duration};
 
