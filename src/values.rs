@@ -2,6 +2,7 @@
 
 use std::net::{SocketAddr, ToSocketAddrs};
 
+use anyhow::Context;
 use rcode_ariel::{NodeId, TaskId};
 use rcode_sdk::Address;
 
@@ -12,9 +13,33 @@ pub(crate) fn milliseconds(text: &str) -> Result<u64, &'static str> {
 }
 
 /// Reads a host and a port to listen on.
-pub(crate) fn socket_address(text: &str) -> Result<SocketAddr, &'static str> {
-    let found = text.to_socket_addrs().into_iter().flatten().min_by_key(SocketAddr::is_ipv6);
-    found.ok_or("write a host and a port up to 65535, as in 127.0.0.1:7400")
+pub(crate) fn listen_address(text: &str) -> Result<ListenAddress, &'static str> {
+    let is_name = |host: &str| !host.is_empty() && host.chars().all(|c| c.is_ascii_alphanumeric() || ".-_".contains(c));
+    let has_name = text.rsplit_once(':').is_some_and(|(host, port)| is_name(host) && port.parse::<u16>().is_ok());
+    let is_valid = has_name || text.parse::<SocketAddr>().is_ok();
+    is_valid.then(|| ListenAddress(text.to_owned())).ok_or("write a host and a port up to 65535, as in 127.0.0.1:7400")
+}
+
+/// A host and a port that are well formed. A name that is not found is no wrong usage, since it may be found later.
+#[derive(Clone)]
+pub(crate) struct ListenAddress(String);
+
+impl ListenAddress {
+    /// Looks it up, for the option `flag`.
+    pub(crate) fn resolve(&self, flag: &str) -> anyhow::Result<SocketAddr> {
+        let Self(text) = self;
+        let found = text.to_socket_addrs().into_iter().flatten().min_by_key(SocketAddr::is_ipv6);
+        let address = found.with_context(|| {
+            format!("cannot listen on {text}: its name is not found; check the name server, or give {flag} an address")
+        })?;
+        if address.ip().is_loopback() && text.parse::<SocketAddr>().is_err() && !text.starts_with("localhost:") {
+            let everywhere = format!("0.0.0.0:{}", address.port());
+            tracing::warn!(
+                "{text} is {address} here, which other machines cannot reach; for them, pass {flag} {everywhere}"
+            );
+        }
+        Ok(address)
+    }
 }
 
 /// Reads an argument that names an incident.

@@ -12,7 +12,7 @@
 //!   Its `clerk` is the thread that waits for the store.
 //! - `pilot` acts on readings and trials, and `sharing` joins other brokers through etcd.
 //! - `service` is the gRPC methods, and `monitor` the page and the metrics, both behind `access`.
-//! - `server` starts and stops it all, as `options` say.
+//! - `server` starts and stops it all, as `options` say, and `reload` gives it other keys and certificates.
 #![forbid(unsafe_code)]
 
 mod access;
@@ -30,6 +30,7 @@ mod options;
 mod outbox;
 mod pilot;
 mod policy;
+mod reload;
 mod selection;
 mod server;
 mod service;
@@ -40,4 +41,5 @@ mod trial;
 
 pub use options::{Etcd, Options};
 pub use policy::check_policy;
-pub use server::{Broker, Reloader, StartError};
+pub use reload::Reloader;
+pub use server::{Broker, StartError};

@@ -5,6 +5,7 @@ use std::{
     sync::Arc,
 };
 
+use rcode_proto::tls::Validity;
 use rcode_proto::v1::broker_message::Message;
 
 use crate::{
@@ -29,6 +30,7 @@ pub(crate) enum Topic {
     Audit,
     Decisions,
     Reload,
+    Certificates,
     #[cfg(feature = "etcd")]
     Etcd,
 }
@@ -63,6 +65,8 @@ pub(crate) struct Live {
     pub(crate) unshared: Option<BTreeMap<SessionId, Unshared>>,
     pub(crate) notes: Notes,
     pub(crate) problems: BTreeMap<Topic, Vec<String>>,
+    /// Those that this broker shows, to its clients and to etcd.
+    pub(crate) certificates: Vec<Validity>,
     pub(crate) outboxes: HashMap<SessionId, Arc<Outbox>>,
 }
 

@@ -1,7 +1,6 @@
-//! Starting, reloading and stopping a broker.
+//! Starting and stopping a broker.
 
 use std::{
-    collections::BTreeSet,
     net::SocketAddr,
     path::{Path, PathBuf},
     sync::Arc,
@@ -9,13 +8,12 @@ use std::{
 };
 
 use rcode_files::{FileError, durable};
-use rcode_proto::{PublicKey, Trust, tls::ServerTls};
+use rcode_proto::Trust;
 use rcode_web::{http, listener};
 use tokio::{
     net::TcpListener,
     sync::{Notify, watch},
 };
-use tokio_rustls::rustls::ServerConfig;
 
 use crate::{
     Options,
@@ -26,7 +24,8 @@ use crate::{
     live::Topic,
     monitor::Monitor,
     options::{ID, STORE},
-    policy::{folder, watch::Watcher},
+    policy::{folder, scanner::Scanned, watch::Watcher},
+    reload::{Reloader, warn_of_expiry},
     service::{
         Service,
         routes::{report_health, route},
@@ -54,8 +53,6 @@ impl From<FileError> for StartError {
     }
 }
 
-type Tls = (ServerTls, watch::Sender<Arc<ServerConfig>>);
-
 /// A broker that has its port, its store and its policies, and is ready to serve.
 pub struct Broker {
     listener: TcpListener,
@@ -66,15 +63,6 @@ pub struct Broker {
     data: PathBuf,
     policies: PathBuf,
     watcher: Watcher,
-}
-
-/// Gives a running broker other keys, and has it read its certificates again.
-#[derive(Clone)]
-pub struct Reloader {
-    hub: Arc<Hub>,
-    threshold: usize,
-    tls: Option<Tls>,
-    peers: Option<Arc<Peers>>,
 }
 
 impl Broker {
@@ -91,11 +79,11 @@ impl Broker {
         let trust = Trust::new(options.trusted.clone(), threshold).map_err(StartError)?;
         let tls = options.tls.clone().map(|files| files.config().map(|it| (files, watch::Sender::new(it.into()))));
         let tls = tls.transpose().map_err(StartError)?;
-        let watcher = Watcher::new(&policies);
-        let scan = Ok(folder::scan(&policies)?);
+        let (watcher, Scanned { files, unfinished }) = Watcher::start(&policies);
+        let scan = Ok(files?);
         // A broker with a past starts whatever the folder holds, since other environments depend on it.
         if ![data.join(STORE), mark::path(&data.join(STORE)), data.join(ID)].iter().any(|path| path.exists()) {
-            let fresh = folder::review(&policies, &scan, &BTreeSet::new(), (&Default::default(), &Default::default()));
+            let fresh = folder::review(&policies, &scan, &unfinished, (&Default::default(), &Default::default()));
             fresh.problems.into_iter().next().map_or(Ok(()), |problem| Err(StartError(problem)))?;
         }
         let bind = |address, flag| {
@@ -119,7 +107,7 @@ impl Broker {
             warn_if_behind(catalog.state().read().latest_unix_ms());
             let tokens = catalog.adopt_token_files(&data, &act(FILED))?;
             let upkeep = catalog.keep_up();
-            let problems = catalog.take_policies(&policies, &scan, &BTreeSet::new(), &act(SAVED));
+            let problems = catalog.take_policies(&policies, &scan, &unfinished, &act(SAVED));
             let hub =
                 Arc::new(Hub::new(Arc::clone(&name), catalog, clerk, Arc::clone(&has_news), options.etcd.is_some()));
             hub.set_problem(Topic::Upkeep, upkeep);
@@ -133,7 +121,7 @@ impl Broker {
             tracing::warn!("{folder} has no policy yet; no node gets an applet until a *.toml is saved there");
         }
         Ok(Self {
-            reloader: Reloader { hub, threshold, tls, peers: peers.map(Arc::new) },
+            reloader: Reloader::new(hub, threshold, tls, options.etcd.map(|etcd| etcd.tls).zip(peers)),
             listener,
             address,
             http,
@@ -195,7 +183,7 @@ impl Broker {
             tokio::time::sleep(DRAIN).await;
         };
         let peers = async {
-            if let Some(peers) = &self.reloader.peers {
+            if let Some((_, peers)) = self.reloader.etcd.as_deref() {
                 peers.run(hub).await;
             }
         };
@@ -227,34 +215,10 @@ impl Broker {
             _ = chores => Ok(()),
         };
         let _ = tokio::time::timeout(DRAIN * 4, async { tokio::join!(hub.write_notes(), hub.keep_up()) }).await;
-        if let Some(peers) = &self.reloader.peers {
+        if let Some((_, peers)) = self.reloader.etcd.as_deref() {
             peers.leave().await;
         }
         outcome
-    }
-}
-
-impl Reloader {
-    /// Takes up the `keys` and the certificates, or if anything is wrong with either, neither. What is wrong is logged,
-    /// and shows in status until the next reload.
-    pub async fn reload(&self, keys: Result<Vec<PublicKey>, String>) {
-        let read = keys
-            .and_then(|keys| Trust::new(keys, self.threshold))
-            .and_then(|trust| Ok((trust, self.tls.as_ref().map(|(files, _)| files.config()).transpose()?)));
-        // Last, since these are taken up as they are read.
-        let read = match (read, &self.peers) {
-            (Ok(read), Some(peers)) => peers.reload().await.map(|()| read),
-            (read, _) => read,
-        };
-        let problem = read.as_ref().err().map(|why| format!("the reload is refused, and nothing has changed: {why}"));
-        self.hub.set_problem(Topic::Reload, problem);
-        let Ok((trust, config)) = read else { return };
-        self.tls.iter().zip(config).for_each(|((_, current), config)| drop(current.send_replace(config.into())));
-        self.hub.set_trust(trust).await;
-        tracing::info!(
-            "reloaded the keys{}",
-            if self.tls.is_some() || self.peers.is_some() { " and the certificates" } else { "" }
-        );
     }
 }
 
@@ -298,10 +262,11 @@ fn warn_if_behind(latest_unix_ms: u64) {
     }
 }
 
-/// Looks after the store, and takes up the token files in `data` that found it full, for ever.
+/// Looks after the store and the certificates, and takes up the token files in `data` that found it full, for ever.
 async fn keep_up(hub: &Arc<Hub>, data: &Path) {
     loop {
         tokio::time::sleep(RETRY).await;
+        warn_of_expiry(hub);
         hub.keep_up().await;
         if hub.live().problems.get(&Topic::Tokens).is_some_and(|waiting| !waiting.is_empty()) {
             let (data, act) = (data.to_owned(), hub.act(FILED));
@@ -314,12 +279,9 @@ async fn keep_up(hub: &Arc<Hub>, data: &Path) {
 
 async fn follow_policies(hub: &Arc<Hub>, folder: &Path, mut watcher: Watcher) {
     loop {
-        let (writes, folder, act) = (watcher.due().await, folder.to_owned(), hub.act(SAVED));
-        let take = move |catalog: &mut Catalog| {
-            let scan = folder::scan(&folder);
-            // Asked after the scan, so that a write which began during it is known.
-            Ok(catalog.take_policies(&folder, &scan, &writes.unfinished(), &act))
-        };
+        let (Scanned { files, unfinished }, folder, act) =
+            (watcher.next_scan().await, folder.to_owned(), hub.act(SAVED));
+        let take = move |catalog: &mut Catalog| Ok(catalog.take_policies(&folder, &files, &unfinished, &act));
         if let Ok(problems) = hub.with_catalog(take).await {
             hub.set_problem(Topic::Policies, problems);
         }

@@ -45,6 +45,11 @@ groups:
         labels: { severity: ticket }
         annotations:
           summary: "Broker {{ $labels.instance }} is down or has a problem; recovery goes on, but swaps may not"
+      - alert: RcodeCertificateExpires
+        expr: rcode_certificate_expiry_timestamp_seconds - time() < 3 * 86400
+        labels: { severity: page }
+        annotations:
+          summary: "{{ $labels.file }} on {{ $labels.instance }} expires within three days; renew it, and send SIGHUP"
   - name: rcode-node
     rules:
       - alert: RcodeNoManager

@@ -15,6 +15,7 @@
 //! - `supervision` runs processes; `links` reaches peers; `negotiation` reaches the broker; `workshop` does the
 //!   toolset's I/O.
 //! - `shelf` keeps applets and floors on the disk, and `journal` the tallies, in `sealed` files.
+//! - What may hang is done on other threads, by the `resolver` and the `file_reader`. `certificates` warns of expiry.
 //! - `history` makes incidents of traces, and keeps them.
 //! - `config` reads the cluster file; `control` and `status` answer the commands that take `--node`.
 //!
@@ -22,11 +23,13 @@
 
 mod applet;
 mod backbone;
+mod certificates;
 mod clock;
 mod config;
 mod control;
 mod counters;
 mod deed;
+mod file_reader;
 mod floors;
 mod guard;
 mod history;
@@ -39,6 +42,7 @@ mod member;
 mod negotiation;
 mod node;
 mod problems;
+mod resolver;
 mod sealed;
 mod shelf;
 #[cfg(test)]
@@ -57,8 +61,11 @@ mod workshop;
 
 pub use config::ClusterFile;
 pub use control::client::{call, inject, list_incidents, query_status};
-#[doc(hidden)]
-pub use node::bare::bare_node;
 pub use node::{Node, NodeError, Options};
 pub use supervision::{format_output, reap_orphans, reset_signals, serve_as_keeper};
 pub use toolset::Ending;
+#[doc(hidden)]
+pub use {
+    file_reader::FileReader,
+    node::{bare::bare_node, handle::Handle},
+};

@@ -8,7 +8,7 @@ use std::{
 use rcode_ariel::{NodeId, TaskId};
 use tokio::sync::Notify;
 
-use crate::locks::lock;
+use crate::{certificates::Role, locks::lock};
 
 const LISTED_KEEPERS: usize = 20;
 
@@ -18,7 +18,9 @@ pub(crate) enum Topic {
     Disk,
     Journal,
     History,
+    Socket,
     Broker,
+    Certificate(Role),
     Peer(NodeId),
     /// The last, so that many of them crowd out no other.
     Keeper(TaskId),

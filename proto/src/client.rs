@@ -104,12 +104,20 @@ impl BrokerUrl {
 
     /// Connects, with these certificates if the URL is `https`.
     pub async fn connect_with(&self, token: &str, tls: &ClientTls) -> Result<Connection, String> {
-        let mut bearer: MetadataValue<Ascii> =
-            format!("Bearer {token}").parse().map_err(|_| "the token is not printable ASCII".to_owned())?;
-        bearer.set_sensitive(true);
-        let channel = self.endpoint(tls)?.connect().await.map_err(|error| root_cause(&error))?;
-        Ok(InterceptedService::new(channel, Bearer(bearer)))
+        connect_through(token, self.endpoint(tls)?.connect()).await
     }
+}
+
+/// For a node, which makes its own channel; it may change in any release.
+#[doc(hidden)]
+pub async fn connect_through(
+    token: &str,
+    channel: impl Future<Output = Result<Channel, tonic::transport::Error>>,
+) -> Result<Connection, String> {
+    let mut bearer: MetadataValue<Ascii> =
+        format!("Bearer {token}").parse().map_err(|_| "the token is not printable ASCII".to_owned())?;
+    bearer.set_sensitive(true);
+    Ok(InterceptedService::new(channel.await.map_err(|error| root_cause(&error))?, Bearer(bearer)))
 }
 
 /// Adds the token to each call.

@@ -1,5 +1,7 @@
 //! Certificates in PEM files. They are read at each use, so a renewed one needs no restart.
 
+mod validity;
+
 use std::{
     path::{Path, PathBuf},
     sync::Arc,
@@ -13,6 +15,9 @@ use rustls::{
     sign::CertifiedKey,
 };
 use tonic::transport::{Certificate, ClientTlsConfig, Identity};
+
+#[doc(hidden)]
+pub use self::validity::Validity;
 
 /// Room for a system's whole bundle of authorities.
 const MAX_BYTES: u64 = 4 << 20;
@@ -40,6 +45,12 @@ pub struct ServerTls {
 }
 
 impl ClientTls {
+    /// When its own certificate is valid, if it has one that can be read.
+    #[doc(hidden)]
+    pub fn validity(&self) -> Option<Validity> {
+        Validity::read(&self.identity.as_ref()?.0)
+    }
+
     /// Reads the files. The error names the one that is wrong, and says what to do.
     pub fn config(&self) -> Result<ClientTlsConfig, String> {
         let mut config = match &self.ca {
@@ -58,6 +69,12 @@ impl ServerTls {
     /// A server that asks clients for no certificate.
     pub fn new(cert: PathBuf, key: PathBuf) -> Self {
         Self { cert, key, client_ca: None }
+    }
+
+    /// When its certificate is valid, if that can be read.
+    #[doc(hidden)]
+    pub fn validity(&self) -> Option<Validity> {
+        Validity::read(&self.cert)
     }
 
     /// Reads the files. The error names the one that is wrong, and says what to do.

@@ -1,5 +1,4 @@
 use std::{
-    net::SocketAddr,
     num::{NonZeroU32, NonZeroU64, NonZeroUsize},
     path::PathBuf,
     sync::Arc,
@@ -12,7 +11,13 @@ use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
 use tokio_stream::StreamExt;
 
 use crate::{
-    keys, listening::TlsArgs, logging::LogArgs, signals, systemd::Manager, terminal::say, values::socket_address,
+    keys,
+    listening::TlsArgs,
+    logging::LogArgs,
+    signals,
+    systemd::Manager,
+    terminal::say,
+    values::{ListenAddress, listen_address},
 };
 
 #[derive(clap::Args)]
@@ -20,11 +25,11 @@ use crate::{
                   Example:\n  rcode broker --listen 127.0.0.1:7400 --data broker --policies policies --trust release.pub")]
 pub(crate) struct Args {
     /// The address for gRPC; port 0 takes a free one
-    #[arg(long, value_name = "ADDR", default_value = "127.0.0.1:7400", value_parser = socket_address)]
-    listen: SocketAddr,
+    #[arg(long, value_name = "ADDR", default_value = "127.0.0.1:7400", value_parser = listen_address)]
+    listen: ListenAddress,
     /// The address for the monitor page and /metrics
-    #[arg(long, value_name = "ADDR", value_parser = socket_address)]
-    http: Option<SocketAddr>,
+    #[arg(long, value_name = "ADDR", value_parser = listen_address)]
+    http: Option<ListenAddress>,
     /// The folder for the applet library and the tokens; it is made if need be
     #[arg(long, value_name = "DIR")]
     data: PathBuf,
@@ -92,17 +97,19 @@ impl EtcdArgs {
 
 impl Args {
     pub(crate) fn run(self) -> anyhow::Result<()> {
-        let mut options = Options::new(self.listen, self.data, self.policies, keys::read_trusted(&self.trust)?);
+        let _log = self.log.start()?;
+        let listen = self.listen.resolve("--listen")?;
+        let mut options = Options::new(listen, self.data, self.policies, keys::read_trusted(&self.trust)?);
         (options.threshold, options.name, options.insecure) = (self.threshold.get(), self.name, self.insecure);
         options.rate = self.rate.map_or(options.rate, NonZeroU32::get);
         options.audit_entries = self.audit_entries.map_or(options.audit_entries, NonZeroU64::get);
         options.etcd = self.etcd.options();
-        (options.http, options.tls) = (self.http, self.tls.files());
+        options.http = self.http.map(|address| address.resolve("--http")).transpose()?;
+        options.tls = self.tls.files();
         let scheme = if options.tls.is_some() { "https" } else { "http" };
         // Each node takes a descriptor.
         let limit = getrlimit(Resource::Nofile);
         let _ = setrlimit(Resource::Nofile, Rlimit { current: limit.maximum, ..limit });
-        let _log = self.log.start()?;
         let runtime = tokio::runtime::Runtime::new()?;
         let outcome = runtime.block_on(async {
             let (mut stops, mut hangups) = (signals::stops()?, signals::hangups()?);

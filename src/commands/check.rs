@@ -65,7 +65,9 @@ fn check(path: &Path) -> Result<Diagnostics, FileError> {
         if is_policy(&content) {
             rcode_broker::check_policy(path, &content)
         } else {
-            ClusterFile::load(path).map(drop)
+            ClusterFile::load(path)?
+                .check_token()
+                .map_err(|error| FileError::new(path, format_args!("token_file: {error}")))
         }?;
         return Ok(Diagnostics::default());
     }

@@ -4,7 +4,7 @@ use rcode_node::{Ending, Node, Options};
 use tokio::time::{Instant, timeout_at};
 use tokio_stream::StreamExt;
 
-use crate::{logging::LogArgs, metrics::MetricsArgs, signals, systemd::Manager};
+use crate::{failure::Usage, logging::LogArgs, metrics::MetricsArgs, signals, systemd::Manager};
 
 /// A script that keeps rebooting a node does so at most this often.
 const SHORTEST_LIFE: Duration = Duration::from_secs(1);
@@ -43,8 +43,11 @@ impl Args {
         // Asked now, it names the file that an upgrade will replace.
         let (installed, earliest) = (std::env::current_exe(), Instant::now() + SHORTEST_LIFE);
         let _reaping = tokio::spawn(rcode_node::reap_orphans());
-        let node = Node::start(options).await?;
-        let _serving = metrics.map(tokio::spawn);
+        let node = match Node::start(options).await {
+            Err(error) if error.is_usage() => return Err(Usage(error.to_string()).into()),
+            started => started?,
+        };
+        let _serving = metrics.map(|metrics| tokio::spawn(metrics.serve(node.handle())));
         // It has one loop, so there is nothing else to probe.
         let ending = manager.attend(node.run_reloading(&mut stops, hangups), async || ()).await?;
         if ending != Ending::Restart || timeout_at(earliest, stops.next()).await.is_ok() {

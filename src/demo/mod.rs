@@ -13,7 +13,12 @@ use rcode_proto::v1;
 use site::Site;
 use tokio_stream::StreamExt;
 
-use crate::{runtime::block_on, signals, terminal::say, values::socket_address};
+use crate::{
+    runtime::block_on,
+    signals,
+    terminal::say,
+    values::{ListenAddress, listen_address},
+};
 
 const WORKER: u32 = 1;
 const SPARE: u32 = 2;
@@ -26,8 +31,8 @@ pub(crate) struct Args {
     #[arg(long)]
     serve: bool,
     /// Where that monitor listens, on loopback
-    #[arg(long, value_name = "ADDR", default_value = "127.0.0.1:0", requires = "serve", value_parser = socket_address)]
-    http: SocketAddr,
+    #[arg(long, value_name = "ADDR", default_value = "127.0.0.1:0", requires = "serve", value_parser = listen_address)]
+    http: ListenAddress,
     /// Be one of the demo's tasks: say so to this address, and wait
     #[arg(long, hide = true)]
     task: Option<SocketAddr>,
@@ -37,7 +42,7 @@ impl Args {
     pub(crate) fn run(self) -> anyhow::Result<()> {
         match self.task {
             Some(demo) => be_a_task(demo),
-            None => block_on(run(self.serve.then_some(self.http))),
+            None => block_on(run(self.serve.then(|| self.http.resolve("--http")).transpose()?)),
         }
     }
 }

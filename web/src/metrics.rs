@@ -1,6 +1,6 @@
 //! Metrics that are worked out afresh for each scrape.
 
-use std::collections::BTreeMap;
+use std::{collections::BTreeMap, path::Path};
 
 use axum::{
     http::header,
@@ -41,6 +41,12 @@ impl Metrics {
         value: impl Into<f64>,
     ) {
         self.series(name, help, MetricType::GAUGE, labels).0 += value.into();
+    }
+
+    /// Sets the end of the certificate in `file`, in seconds since 1970.
+    pub fn certificate(&mut self, file: &Path, expiry: f64) {
+        let (name, help) = ("certificate_expiry_timestamp_seconds", "When a certificate that is in use expires.");
+        self.series(name, help, MetricType::GAUGE, &[("file", &file.to_string_lossy())]).0 = expiry;
     }
 
     /// Adds to a value that only grows. Its name ends in `_total`.

@@ -114,10 +114,11 @@ impl Catalog {
     /// Records `entries` that change nothing else in the store. Those that it could not are left.
     pub(crate) fn record(&mut self, entries: &mut Vec<AuditEntry>) -> Result<(), Status> {
         let mut rest = &entries[..];
-        let outcome =
-            self.change_each(&mut rest, Message::encoded_len, |_, change, entry| change.entries.push(entry.clone()));
+        let outcome = self
+            .change_each(&mut rest, Message::encoded_len, |_, change, entry| change.entries.push(entry.clone()))
+            .map(drop);
         entries.drain(..entries.len() - rest.len());
-        outcome.map(drop)
+        outcome
     }
 
     /// The entries of a part that are still there, each with its number.

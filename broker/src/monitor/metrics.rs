@@ -36,6 +36,9 @@ impl Monitor {
         );
         let live = self.hub.live();
         metrics.gauge("broker_decides", "1 if it is the one that decides on profiles and trials.", &[], live.decides());
+        for certificate in &live.certificates {
+            metrics.certificate(certificate.file(), certificate.expiry_seconds());
+        }
         live.census.clusters("").iter().for_each(|cluster| add_cluster(&mut metrics, cluster));
         for (environment, policy) in &state.environments {
             let recent = live.census.recent(environment, policy.window, Instant::now());

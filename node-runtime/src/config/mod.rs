@@ -41,6 +41,7 @@ pub struct ClusterFile {
     /// The key of the links between nodes.
     pub(crate) key: [u8; 32],
     pub(crate) addresses: BTreeMap<NodeId, String>,
+    pub(crate) listen_addresses: BTreeMap<NodeId, String>,
     pub(crate) layout: Layout,
     pub(crate) programs: Programs,
 }
@@ -84,9 +85,15 @@ impl ClusterFile {
             trust,
             key: derive(b"rcode links v1\0").into(),
             addresses,
+            listen_addresses: placing::listen_addresses(file, &raw.node)?,
             layout,
             programs,
         })
+    }
+
+    /// Checks that the token file can be read, if there is a broker to show it to.
+    pub fn check_token(&self) -> Result<(), FileError> {
+        if self.brokers.is_empty() { Ok(()) } else { secret::read_token(&self.token_file).map(drop) }
     }
 
     /// What it has for an applet to require.

@@ -40,6 +40,12 @@ pub(super) fn addresses(file: Settings<'_>, nodes: &[RawNode]) -> Result<BTreeMa
     Ok(addresses)
 }
 
+/// Where nodes listen, for those that say.
+pub(super) fn listen_addresses(file: Settings<'_>, nodes: &[RawNode]) -> Result<BTreeMap<NodeId, String>, FileError> {
+    let given = nodes.iter().filter_map(|node| Some((NodeId(*node.id.get_ref()), node.listen.as_ref()?)));
+    given.map(|(node, address)| Ok((node, check_address(file, address)?))).collect()
+}
+
 /// The layout, still without what `Programs` adds.
 pub(super) fn layout(
     file: Settings<'_>,

@@ -126,7 +126,7 @@ impl Programs {
     }
 
     /// Keeps what node `me` needs, and marks every program that must not outlive it with its `owner`.
-    pub(crate) fn settle_on(&mut self, me: NodeId, layout: &Layout, owner: &str) {
+    pub(crate) fn settle_on(&mut self, me: NodeId, layout: &Layout) {
         self.states.retain(|task, _| layout.host_of(*task) == Some(me));
         let probes =
             self.probes.values_mut().filter_map(|probe| if let Probe::Command(it) = probe { Some(it) } else { None });
@@ -143,7 +143,6 @@ impl Programs {
                 program.env.entry("PATH".to_owned()).or_insert_with(|| format!("{path}:{own}"));
             }
             program.env.insert("RCODE_NODE_ID".to_owned(), me.0.to_string());
-            program.env.insert(crate::supervision::MARK.to_owned(), format!("{owner}/errand/"));
         }
     }
 

@@ -48,6 +48,7 @@ pub(super) enum Partition {
 pub(super) struct RawNode {
     pub(super) id: Spanned<u32>,
     pub(super) address: Spanned<String>,
+    pub(super) listen: Option<Spanned<String>>,
     pub(super) reboot: Option<RawCommand>,
     pub(super) shutdown: Option<RawCommand>,
     pub(super) boot: Option<RawCommand>,

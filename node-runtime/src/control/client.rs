@@ -1,6 +1,12 @@
 //! The operator's end of the control socket.
 
-use std::{fs::File, io, path::Path, time::Duration};
+use std::{
+    fs::{File, TryLockError},
+    io,
+    os::unix::fs::MetadataExt,
+    path::Path,
+    time::Duration,
+};
 
 use rcode_ariel::TaskId;
 use rcode_files::FileError;
@@ -9,11 +15,12 @@ use rcode_proto::v1::{
 };
 use tokio::{net::UnixStream, time::timeout};
 
-use super::{TIMEOUT, read, short_path, write};
+use super::{TIMEOUT, fallback_name, read, short_path, write};
 use crate::history::FOLLOW;
 
 const MAX_RESPONSE_BYTES: u32 = 64 << 20;
 const NO_NODE: &str = "no node is running with this data folder; name the --data of a running `rcode node`";
+const NO_SOCKET: &str = "a node holds this data folder, but has no socket there now; it may be starting or stopping, so try again, or see its log";
 
 /// Injects a fault through the node whose data folder is `data`. Gives what was done, or why nothing was, in words.
 pub async fn inject(data: &Path, request: v1::InjectRequest) -> Result<Result<String, String>, FileError> {
@@ -79,10 +86,21 @@ async fn exchange(data: &Path, request: Request) -> Result<Option<Response>, Fil
         io::ErrorKind::NotFound => FileError::new(data, NO_NODE),
         _ => FileError::io(data, "open", &error),
     })?;
-    let mut node = UnixStream::connect(short_path(&folder)).await.map_err(|error| match error.kind() {
-        io::ErrorKind::PermissionDenied => FileError::io(data, "ask the node in", &error),
-        _ => FileError::new(data, NO_NODE),
-    })?;
+    let mut node = match UnixStream::connect(short_path(&folder)).await {
+        Ok(node) => node,
+        Err(error) if error.kind() == io::ErrorKind::PermissionDenied => {
+            return Err(FileError::io(data, "ask the node in", &error));
+        }
+        Err(_) => fall_back(&folder).await.ok_or_else(|| {
+            let is_locked = matches!(folder.try_lock_shared(), Err(TryLockError::WouldBlock));
+            FileError::new(data, if is_locked { NO_SOCKET } else { NO_NODE })
+        })?,
+    };
     let _ = write(&mut node, &v1::ControlRequest { request: Some(request) }).await;
     Ok(read::<v1::ControlResponse>(&mut node, MAX_RESPONSE_BYTES).await.ok().and_then(|it| it.response))
+}
+
+async fn fall_back(folder: &File) -> Option<UnixStream> {
+    let node = UnixStream::connect(fallback_name(folder).ok()?).await.ok()?;
+    [0, folder.metadata().ok()?.uid()].contains(&node.peer_cred().ok()?.uid()).then_some(node)
 }

@@ -5,7 +5,13 @@
 pub(crate) mod client;
 pub(crate) mod server;
 
-use std::{fs::File, io, os::fd::AsRawFd, path::PathBuf, time::Duration};
+use std::{
+    fs::File,
+    io,
+    os::{fd::AsRawFd, unix::fs::MetadataExt},
+    path::PathBuf,
+    time::Duration,
+};
 
 use prost::Message;
 use tokio::{
@@ -19,6 +25,12 @@ const TIMEOUT: Duration = Duration::from_secs(5);
 /// A socket's path may have only 107 bytes, so the folder is named by a descriptor.
 fn short_path(folder: &File) -> PathBuf {
     format!("/proc/self/fd/{}/{SOCKET}", folder.as_raw_fd()).into()
+}
+
+/// A name in the abstract namespace, at which the node answers too. It serves while the file is gone, or cannot be made.
+/// Such a name has no mode, so each end checks the other's user.
+fn fallback_name(folder: &File) -> io::Result<PathBuf> {
+    folder.metadata().map(|folder| format!("\0rcode/control/{}:{}", folder.dev(), folder.ino()).into())
 }
 
 async fn write(socket: &mut UnixStream, message: &impl Message) -> io::Result<()> {

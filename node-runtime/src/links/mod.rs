@@ -4,11 +4,14 @@
 
 mod freight;
 mod greeting;
+pub(crate) mod listening;
 mod noise;
+pub(crate) mod saved_addresses;
 
 use std::{
     collections::{BTreeMap, VecDeque},
     io,
+    net::SocketAddr,
     sync::{Arc, Mutex},
     time::{Duration, Instant},
 };
@@ -29,6 +32,7 @@ use crate::{
     backbone::{Input, message::Envelope},
     locks::lock,
     problems::{Problems, Topic},
+    resolver::Resolver,
     toolset::{self, Packet},
 };
 
@@ -45,6 +49,7 @@ const LOG_EVERY: Duration = Duration::from_secs(10);
 
 struct Shared {
     key: [u8; 32],
+    resolver: Resolver,
     greeting: Greeting,
     peers: BTreeMap<NodeId, Peer>,
     inputs: mpsc::Sender<Input>,
@@ -73,6 +78,7 @@ impl Links {
     pub(crate) fn start(
         listener: TcpListener,
         addresses: &BTreeMap<NodeId, String>,
+        resolver: Resolver,
         key: [u8; 32],
         greeting: Greeting,
         (inputs, packets): (mpsc::Sender<Input>, mpsc::Sender<toolset::Input>),
@@ -80,7 +86,8 @@ impl Links {
     ) -> Self {
         let others: Vec<_> = addresses.iter().filter(|(node, _)| **node != greeting.node).collect();
         let peers = others.iter().map(|(node, _)| (**node, Peer::default())).collect();
-        let shared = Arc::new(Shared { key, greeting, peers, inputs, packets, problems, refused: Mutex::default() });
+        let shared =
+            Arc::new(Shared { key, resolver, greeting, peers, inputs, packets, problems, refused: Mutex::default() });
         let (mut queues, mut freight, mut dialers) = (BTreeMap::new(), BTreeMap::new(), JoinSet::new());
         for (node, address) in others {
             let (sender, queue) = mpsc::channel(QUEUED);
@@ -155,8 +162,7 @@ impl Shared {
 
     async fn connect(&self, node: NodeId, address: &str, freight: bool) -> io::Result<Stream> {
         let silent = |_| io::Error::new(io::ErrorKind::TimedOut, "it does not answer");
-        let socket = timeout(DIAL_TIMEOUT, TcpStream::connect(address)).await.map_err(silent)??;
-        socket.set_nodelay(true)?;
+        let socket = self.resolver.connect(address, DIAL_TIMEOUT).await?;
         rustix::net::sockopt::set_tcp_user_timeout(&socket, STALLED.as_millis() as u32)?;
         let (stream, answerer) =
             timeout(HANDSHAKE_TIMEOUT, self.greet(socket, true, freight)).await.map_err(silent)?.map_err(|error| {
@@ -190,6 +196,7 @@ impl Shared {
                 tokio::time::sleep(REDIAL.1 / 10).await;
                 continue;
             };
+            let from = SocketAddr::new(from.ip().to_canonical(), from.port());
             unproven.retain(|handshake| !handshake.is_finished());
             unproven.drain(..unproven.len().saturating_sub(UNPROVEN - 1)).for_each(|oldest| oldest.abort());
             let shared = Arc::clone(&self);
@@ -213,7 +220,7 @@ impl Shared {
         }
     }
 
-    async fn read(self: Arc<Self>, mut stream: Stream, node: NodeId, freight: bool, from: std::net::SocketAddr) {
+    async fn read(self: Arc<Self>, mut stream: Stream, node: NodeId, freight: bool, from: SocketAddr) {
         let peer = &self.peers[&node];
         peer.replaced[usize::from(freight)].send_replace(());
         let mut replaced = peer.replaced[usize::from(freight)].subscribe();
@@ -238,7 +245,7 @@ impl Shared {
         }
     }
 
-    fn refuse(&self, from: std::net::SocketAddr, why: &str) {
+    fn refuse(&self, from: SocketAddr, why: &str) {
         let (logged, unlogged) = &mut *lock(&self.refused);
         if logged.is_some_and(|at| at.elapsed() < LOG_EVERY) {
             *unlogged += 1;

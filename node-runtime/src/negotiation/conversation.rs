@@ -2,7 +2,6 @@
 
 use std::{convert::Infallible, pin::Pin, time::Duration};
 
-use rcode_files::secret;
 use rcode_proto::{
     Digest, MAX_MESSAGE_BYTES,
     client::{BrokerUrl, KEEPALIVE_TIMEOUT, explain},
@@ -96,11 +95,9 @@ impl Conversation {
         approach: &Approach,
         url: &BrokerUrl,
     ) -> Result<&'a mut Self, String> {
-        // Read each time, so that a new token needs no reload.
-        let token = secret::read_token(&approach.token_file).map_err(|error| error.to_string())?;
+        let connection = node.dialer.connect(url, approach).await?;
         let (outbox, outgoing) = mpsc::channel(4);
         let open = async {
-            let connection = url.connect_with(&token, &approach.tls).await?;
             let offer = v1::Offer {
                 status: Some(node.status.borrow_and_update().clone()),
                 holdings: Some(node.shelf.holdings.borrow_and_update().clone()),

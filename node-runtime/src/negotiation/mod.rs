@@ -1,7 +1,9 @@
-//! The node's dealings with its brokers: this file keeps a stream open to one of them, and `conversation` speaks on it.
-//! What to answer is decided by the shelf, which verifies, and by the backbone, which swaps.
+//! The node's dealings with its brokers: this file keeps a stream open to one of them, which the `dialer` reaches, and
+//! `conversation` speaks on it. What to answer is decided by the shelf, which verifies, and by the backbone, which
+//! swaps.
 
 mod conversation;
+mod dialer;
 
 use std::{path::PathBuf, sync::Arc, time::Duration};
 
@@ -12,6 +14,7 @@ use tokio::{
 };
 
 use self::conversation::Conversation;
+pub(crate) use self::dialer::Dialer;
 use crate::{
     applet::Refusal,
     backbone::Input,
@@ -54,6 +57,7 @@ pub(crate) struct Negotiator {
     pub(crate) inputs: mpsc::Sender<Input>,
     pub(crate) answers: mpsc::Receiver<Answer>,
     pub(crate) problems: Problems,
+    pub(crate) dialer: Dialer,
 }
 
 /// The wait before the next try, after `failures` in a row. Being random, it spreads a fleet's return.

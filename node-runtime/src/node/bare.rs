@@ -14,7 +14,7 @@ use crate::{
     clock::Clock,
     history::Recorder,
     member::Member,
-    negotiation::Negotiator,
+    negotiation::{Dialer, Negotiator},
     problems::Problems,
     shelf::{Disk, Job},
     status::Reporter,
@@ -59,6 +59,7 @@ pub fn bare_node<R: Fn(&[u8]) + Send + Sync + 'static>(
         inputs,
         answers: answered,
         problems,
+        dialer: Dialer::default(),
     };
     let work = async move {
         let _kept_open = (approach, tallies);

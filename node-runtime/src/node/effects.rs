@@ -2,12 +2,15 @@
 
 use std::time::Duration;
 
-use super::{Node, NodeError};
+use super::{
+    Node, NodeError,
+    charter::{self, Charter},
+};
 use crate::{
     backbone::Input,
-    config::ClusterFile,
     member::Effect,
     spine::Spine,
+    task::OrderId,
     toolset::{self, Ending, Exit, Purpose},
 };
 
@@ -72,7 +75,7 @@ impl Node {
                 self.hung.retain(|thread| !thread.is_finished());
                 self.hung.push(hung);
                 if self.hung.len() > HUNG_BACKBONES {
-                    return Err(NodeError(
+                    return Err(NodeError::new(
                         "the backbone keeps hanging; the node exits, and its tasks with it".to_owned(),
                     ));
                 }
@@ -95,21 +98,36 @@ impl Node {
             Output::Errand(purpose, errand) => self.workshop.run(purpose, errand),
             Output::Cell(asker, id, offer) => return self.workshop.access(asker, id, offer),
             Output::End(_, _) if self.member.host.is_closing() => {}
-            Output::End(chore, ending) => {
-                if let Some(error) =
-                    (ending == Ending::Restart).then(|| ClusterFile::load(&self.options.config).err()).flatten()
-                {
-                    tracing::warn!("this node does not reboot, since it could not start again: {error}");
-                    return Some(toolset::Input::Ran(Purpose::Chore(chore), Ok(Exit::default())));
-                }
-                let verb = if ending == Ending::Restart { "rebooted" } else { "shut down" };
-                tracing::info!("the script has this node {verb}; stopping the tasks");
-                (self.ending, self.has_news) = (ending, true);
-                self.member.host.close(self.clock.now());
+            Output::End(chore, Ending::Restart) => {
+                let check =
+                    charter::off_thread(self.reader.clone(), self.options.clone(), |it| Charter::read(it).map(drop));
+                self.reboot_checks.spawn(async move { (chore, check.await) });
             }
+            Output::End(_, ending) => self.end(ending),
             // The member has taken these.
             Output::Done(_) | Output::Failed(..) | Output::Strike(_) | Output::Note { .. } => {}
         }
         None
+    }
+
+    /// Goes on with a reboot, once the `check` has shown whether the node could start again.
+    pub(super) fn reboot(&mut self, chore: OrderId, check: Result<(), NodeError>) {
+        match check {
+            _ if self.member.host.is_closing() => {}
+            Ok(()) => self.end(Ending::Restart),
+            Err(error) => {
+                tracing::warn!("this node does not reboot, since it could not start again: {error}");
+                let done = toolset::Input::Ran(Purpose::Chore(chore), Ok(Exit::default()));
+                self.member.hear_workshop(done, self.clock.now());
+            }
+        }
+    }
+
+    fn end(&mut self, ending: Ending) {
+        let verb = if ending == Ending::Restart { "rebooted" } else { "shut down" };
+        tracing::info!("the script has this node {verb}; stopping the tasks");
+        self.ending = ending;
+        self.has_news = true;
+        self.member.host.close(self.clock.now());
     }
 }

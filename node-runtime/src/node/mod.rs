@@ -4,27 +4,31 @@
 pub(crate) mod bare;
 mod charter;
 mod effects;
+mod folder_lock;
+pub(crate) mod handle;
 mod reload;
 mod start;
 
-use std::{fs::File, path::PathBuf, sync::Arc, thread::JoinHandle, time::Duration};
+use std::{path::PathBuf, sync::Arc, thread::JoinHandle, time::Duration};
 
 use rcode_ariel::TaskId;
 use rcode_files::{FileError, describe};
-use rcode_proto::v1;
+use rcode_proto::{tls::Validity, v1};
 use tokio::{
     sync::{mpsc, watch},
-    task::JoinSet,
+    task::{AbortHandle, JoinSet},
     time::{Instant, sleep_until, timeout},
 };
 use tokio_stream::{Stream, StreamExt};
 
-use self::{charter::Fixed, effects::Next};
+use self::{charter::Fixed, effects::Next, folder_lock::FolderLock, handle::Handle};
 use crate::{
     applet::AppletId,
     backbone::{Input, Output},
+    certificates::Certificates,
     clock::Clock,
     control::server::{self as control, StatusRequest},
+    file_reader::FileReader,
     history::Recorder,
     journal::Journal,
     links::Links,
@@ -35,6 +39,7 @@ use crate::{
     status::Reporter,
     supervision::{Supervisor, host::Event},
     tallies::Counts,
+    task::OrderId,
     toolset::{self, Ending},
     trace::News,
     workshop::Workshop,
@@ -75,18 +80,32 @@ impl Options {
 
 /// Why a node did not start, or stopped by itself.
 #[derive(Debug, thiserror::Error)]
-#[error("{0}")]
-pub struct NodeError(String);
+#[error("{message}")]
+pub struct NodeError {
+    message: String,
+    is_usage: bool,
+}
+
+impl NodeError {
+    fn new(message: String) -> Self {
+        Self { message, is_usage: false }
+    }
+
+    /// Whether the [`Options`] are wrong, so that trying again cannot help.
+    pub fn is_usage(&self) -> bool {
+        self.is_usage
+    }
+}
 
 impl From<FileError> for NodeError {
     fn from(error: FileError) -> Self {
-        Self(error.to_string())
+        Self::new(error.to_string())
     }
 }
 
 impl From<std::io::Error> for NodeError {
     fn from(error: std::io::Error) -> Self {
-        Self(format!("the node cannot go on: {}", describe(&error)))
+        Self::new(format!("the node cannot go on: {}", describe(&error)))
     }
 }
 
@@ -120,17 +139,29 @@ pub struct Node {
     requests: mpsc::Receiver<StatusRequest>,
     options: Options,
     fixed: Fixed,
-    /// What marks this node's processes.
-    owner: String,
+    handle: Handle,
+    reader: FileReader,
+    /// Whether the cluster file would let the node start again, for each reboot that waits to know.
+    reboot_checks: JoinSet<(OrderId, Result<(), NodeError>)>,
+    certificates: Certificates,
+    /// The client certificate, as it was when the cluster file was last taken up.
+    certificate: Option<Validity>,
     ending: Ending,
     /// The toolset has had an input since the member last advanced.
     has_news: bool,
     /// The broker's stream and the control socket, which end with the node.
     _services: JoinSet<()>,
-    _lock: File,
+    control: AbortHandle,
+    lock: Arc<FolderLock>,
 }
 
 impl Node {
+    /// For the `rcode` command's metrics; it may change in any release.
+    #[doc(hidden)]
+    pub fn handle(&self) -> Handle {
+        self.handle.clone()
+    }
+
     /// Runs until `stops` yields, or the script ends it, then stops the tasks and returns. A second item cuts their
     /// grace short.
     pub async fn run(self, stops: impl Stream<Item = ()> + Unpin) -> Result<Ending, NodeError> {
@@ -170,8 +201,9 @@ impl Node {
                 Some(input) = self.tools.recv(), if !is_lull => self.member.hear_workshop(input, self.clock.now()),
                 1.. = self.events.recv_many(&mut events, EVENTS) => effects = self.hear_keepers(&mut events),
                 Some(request) = self.requests.recv() => drop(request.send(self.reporter.cluster(&self.member, self.clock.now()))),
-                Some(()) = reloads.next(), if reading.is_empty() => drop(reading.spawn_blocking(self.read_again())),
+                Some(()) = reloads.next(), if reading.is_empty() => drop(reading.spawn(self.read_again())),
                 Some(Ok(read)) = reading.join_next() => access = self.reload(read),
+                Some(Ok((chore, check))) = self.reboot_checks.join_next() => self.reboot(chore, check),
                 () = self.reporter.problems.changed() => changed = true,
                 Ok(()) = self.reporter.history.changes.changed() => changed = true,
                 () = std::future::ready(()), if std::mem::take(&mut self.has_news) || is_lull => {}
@@ -233,7 +265,7 @@ impl Node {
     /// An injected fault. To its peers, its broker and its tasks it is as if the process had been killed: nobody is told,
     /// and the keepers kill the tasks. The process only waits, to be started again.
     async fn crash(mut self, absence: Duration, mut stops: impl Stream<Item = ()> + Unpin) -> Ending {
-        let (back, _reservation) = (Instant::now() + absence, self._lock.try_clone());
+        let (back, _reservation) = (Instant::now() + absence, Arc::clone(&self.lock));
         self._services.shutdown().await;
         self.ending = Ending::Restart;
         let ending = self.shut().await;
@@ -253,8 +285,9 @@ impl Node {
         self.catch_up();
         let (tell, saved) = tokio::sync::oneshot::channel();
         self.shelf.confirm(|outcome| drop(tell.send(outcome)));
-        control::unbind(&self.options.data);
+        self.control.abort();
         let _ = tokio::join!(
+            timeout(LAST_WRITES, control::unbind(self.options.data)),
             self.links.close(),
             self.workshop.close(),
             self.supervisor.close(),

@@ -8,10 +8,11 @@ use rcode_files::{FileError, describe};
 
 use super::{
     Node, NodeError, Options,
-    charter::{Access, Charter, Fixed},
+    charter::{self, Access, Charter, Fixed},
 };
 use crate::{
     applet::{Terms, Verified},
+    certificates::Role,
     problems::Topic,
     supervision::Program,
     workshop::Repertoire,
@@ -38,6 +39,7 @@ impl Fixed {
                 "the `id` or `address` of a `[[node]]`, or their number,",
                 "restart the node",
             ),
+            (self.listen != new.listen, "`listen`", "restart the node"),
             (self.lease.is_some() != new.lease.is_some(), "`partition`", ALL),
             (self.lease != new.lease, "`lease`", ALL),
         ]
@@ -58,23 +60,26 @@ fn check_applet(applet: Option<&Verified>, terms: &Terms, options: &Options) -> 
 }
 
 impl Node {
-    /// The part of a reload that blocks.
-    pub(super) fn read_again(&self) -> impl FnOnce() -> Result<Revision, NodeError> + use<> {
-        let (options, fixed, owner, me) =
-            (self.options.clone(), self.fixed.clone(), self.owner.clone(), self.member.me);
+    /// The part of a reload that reads files.
+    pub(super) fn read_again(&self) -> impl Future<Output = Result<Revision, NodeError>> + use<> {
+        let (fixed, me) = (self.fixed.clone(), self.member.me);
+        let in_use = self.certificate.clone();
         let (applet, earlier) = (self.member.standing.applet.clone(), Arc::clone(&self.workshop.repertoire));
-        move || {
-            let Charter { fixed: new, terms, access, mut programs } = Charter::read(&options)?;
+        charter::off_thread(self.reader.clone(), self.options.clone(), move |options| {
+            let Charter { fixed: new, terms, access, mut programs } = Charter::read(options)?;
             if let Some((what, how)) = fixed.objection(&new) {
                 let problem = format!("{what} cannot change while the node runs; put it back, or {how}");
                 return Err(FileError::new(&options.config, problem).into());
             }
-            check_applet(applet.as_deref(), &terms, &options)?;
-            programs.settle_on(me, &terms.layout, &owner);
+            check_applet(applet.as_deref(), &terms, options)?;
+            if let Some(certificate) = &access.certificate {
+                certificate.check_renewal(in_use.as_ref()).map_err(NodeError::new)?;
+            }
+            programs.settle_on(me, &terms.layout);
             let own = programs.hosted_on(me, &terms.layout);
             let repertoire = Repertoire::open(&options.data, programs, Some(&earlier))?;
             Ok(Revision { terms, access, own, repertoire })
-        }
+        })
     }
 
     /// Takes up what was read, or says why not. Returns what is to be announced once the member has advanced.
@@ -95,7 +100,10 @@ impl Node {
         // There may have been a swap while the file was read.
         check_applet(self.member.standing.applet.as_deref(), &terms, &self.options)?;
         let changed = self.supervisor.take_on(own).map_err(|error| {
-            NodeError(format!("the new tasks cannot be given their pipes: {}; raise `ulimit -n`", describe(&error)))
+            NodeError::new(format!(
+                "the new tasks cannot be given their pipes: {}; raise `ulimit -n`",
+                describe(&error)
+            ))
         })?;
         self.workshop.repertoire = repertoire.into();
         // What has happened so far belongs to the site that the node may be leaving.
@@ -114,7 +122,9 @@ impl Node {
     }
 
     /// Has the broker's stream opened anew, if anything that it began with has changed.
-    pub(super) fn announce(&self, access: Access) {
+    pub(super) fn announce(&mut self, access: Access) {
+        self.certificate.clone_from(&access.certificate);
+        self.certificates.set(Role::Client, access.certificate.clone());
         self.report();
         let approach = Arc::new(access.approach(&self.member));
         self.approach.send_if_modified(|told| std::mem::replace(told, approach) != *told);

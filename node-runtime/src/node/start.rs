@@ -1,26 +1,35 @@
 //! Putting a node together.
 
-use std::{fs::File, os::unix::fs::MetadataExt, path::Path, sync::Arc, time::Duration};
+use std::{io, sync::Arc, time::Duration};
 
 use rcode_ariel::NodeId;
-use rcode_files::{FileError, describe, durable};
+use rcode_files::{FileError, describe};
 use rcode_proto::v1;
 use tokio::{
     net::TcpListener,
     sync::{mpsc, watch},
     task::JoinSet,
+    time::{Instant, sleep},
 };
 
-use super::{Node, NodeError, Options, charter::Charter};
+use super::{
+    Node, NodeError, Options,
+    charter::{self, Charter, Fixed},
+    folder_lock::{FolderLock, lock_file},
+    handle::Handle,
+};
 use crate::{
+    certificates::{Certificates, Role},
     clock::Clock,
     control::server as control,
+    file_reader::FileReader,
     history::Recorder,
     journal::Journal,
-    links::{Greeting, Links},
+    links::{Greeting, Links, listening, saved_addresses},
     member::Member,
-    negotiation::Negotiator,
+    negotiation::{Dialer, Negotiator},
     problems::Problems,
+    resolver::Resolver,
     shelf::Shelf,
     spine::Spine,
     status::Reporter,
@@ -37,16 +46,16 @@ impl Node {
     /// Checks all that can be checked before anything is written, then opens the data folder and clears what an
     /// earlier node left.
     pub async fn start(options: Options) -> Result<Self, NodeError> {
-        let Charter { fixed, terms, access, mut programs } = Charter::read(&options)?;
+        let reader = FileReader::default();
+        let Charter { fixed, terms, access, mut programs } =
+            charter::off_thread(reader.clone(), options.clone(), Charter::read).await?;
         let (id, me, data, layout) = (options.id, NodeId(options.id), &options.data, Arc::clone(&terms.layout));
-        let (app, address) = (&fixed.app, &fixed.addresses[&me]);
-        let listener = patiently(|| std::net::TcpListener::bind(address)).map_err(|error| {
-            NodeError(format!("node {id} cannot listen on {address}: {}; is it running already, or is that another machine's address?", describe(&error)))
-        })?;
-        listener.set_nonblocking(true)?;
-        durable::create_folder(data)?;
-        let lock = lock_file(&data.join("node.lock"))?;
-        patiently(|| lock.try_lock())
+        let resolver = Resolver::new(saved_addresses::load(data, fixed.addresses.values().chain(&fixed.listen)));
+        let listener = listen(me, &fixed, &resolver).await?;
+        let (app, address) = (&fixed.app, listener.local_addr()?);
+        let lock = FolderLock::open(data)?;
+        patiently(|| std::future::ready(lock.try_lock()), |_| true)
+            .await
             .map_err(|_| FileError::new(data, "another node is using this data folder; give each node its own"))?;
 
         let (problems, clock) = (Problems::default(), Clock::start());
@@ -59,23 +68,22 @@ impl Node {
         }
         let journal = Journal::open(data, standing.floors.site(), clock, problems.clone());
         let (keepers, events) = mpsc::channel(1024);
-        // While the lock is held, no other node has this file, so what carries its number is this node's.
-        let owner = lock.metadata().map(|lock| format!("{}:{}", lock.dev(), lock.ino()))?;
-        programs.settle_on(me, &layout, &owner);
+        programs.settle_on(me, &layout);
         let own = programs.hosted_on(me, &layout);
-        let keepers_lock = Some(lock_file(&data.join("keepers.lock"))?);
-        Supervisor::clear_earlier(std::slice::from_ref(&owner), keepers_lock.as_ref()).await?;
-        let supervisor = Supervisor::start(own, &owner, keepers_lock, keepers, problems.clone())?;
+        let (owners, keepers_lock) = (lock.owners()?, lock_file(&data.join("keepers.lock"))?);
+        Supervisor::clear_earlier(&owners, keepers_lock.as_ref()).await?;
+        let supervisor = Supervisor::start(own, &owners[0], keepers_lock, keepers, problems.clone())?;
         let (door, tools) = Door::new();
         let workshop = Workshop::start(data, Repertoire::open(data, programs, None)?, &supervisor, door.clone())?;
         let incarnation =
-            Incarnation(getrandom::u64().map_err(|error| NodeError(format!("no random numbers: {error}")))?);
+            Incarnation(getrandom::u64().map_err(|error| NodeError::new(format!("no random numbers: {error}")))?);
         let member = Member::new(me, incarnation, terms, standing, clock.now());
         let inputs = mpsc::channel(1024);
         let greeting = Greeting::new(app.clone(), me, &layout);
         let links = Links::start(
-            TcpListener::from_std(listener)?,
+            listener,
             &fixed.addresses,
+            resolver.clone(),
             fixed.key,
             greeting,
             (inputs.0.clone(), door.inputs()),
@@ -87,6 +95,8 @@ impl Node {
         let reporter = Reporter { identity, problems: problems.clone(), history: recorder.history() };
         let ((status, reports), (answers, answered), (asking, requests)) =
             (watch::channel(reporter.own(&member, clock.now())), mpsc::channel(16), mpsc::channel(16));
+        let (certificates, certificate) = (Certificates::new(problems.clone()), access.certificate.clone());
+        certificates.set(Role::Client, certificate.clone());
         let approach = watch::Sender::new(Arc::new(access.approach(&member)));
         let negotiator = Negotiator {
             approach: approach.subscribe(),
@@ -97,15 +107,14 @@ impl Node {
             shelf: shelf.clone(),
             inputs: inputs.0.clone(),
             answers: answered,
-            problems,
+            problems: problems.clone(),
+            dialer: Dialer::default(),
         };
         let mut services = JoinSet::new();
-        services.spawn(control::serve(
-            control::bind(data).map_err(|error| FileError::io(data, "make a socket in", &error))?,
-            asking,
-            door,
-            recorder.history(),
-        ));
+        let server = control::Server::new(asking.clone(), door, recorder.history());
+        let control = services.spawn(server.listen(data, problems.clone())?);
+        services.spawn(saved_addresses::keep_saving(data.clone(), resolver));
+        services.spawn(certificates.clone().keep_checking(approach.subscribe()));
         services.spawn(negotiator.run());
         let spine = Spine::start(member.seed(), clock)?;
         Ok(Self {
@@ -130,25 +139,45 @@ impl Node {
             requests,
             options,
             fixed,
-            owner,
+            handle: Handle { requests: asking, certificates: certificates.clone() },
+            reader,
+            reboot_checks: JoinSet::new(),
+            certificates,
+            certificate,
             ending: Ending::Stop,
             has_news: false,
             _services: services,
-            _lock: lock,
+            control,
+            lock: Arc::new(lock),
         })
     }
 }
 
-fn lock_file(path: &Path) -> Result<File, FileError> {
-    File::options().create(true).append(true).open(path).map_err(|error| FileError::io(path, "open", &error))
+async fn listen(me: NodeId, fixed: &Fixed, resolver: &Resolver) -> Result<TcpListener, NodeError> {
+    let is_in_use = |error: &io::Error| error.kind() == io::ErrorKind::AddrInUse;
+    let bound = patiently(|| listening::bind(me, &fixed.addresses, fixed.listen.as_deref(), resolver), is_in_use).await;
+    bound.map_err(|error| {
+        let advice = match error.kind() {
+            io::ErrorKind::AddrInUse => "is it running already?",
+            io::ErrorKind::AddrNotAvailable => {
+                "is that another machine's address? If it is forwarded to this one, set `listen` in the node's [[node]]"
+            }
+            _ => "correct the cluster file, or set `listen` in the node's [[node]]",
+        };
+        let address = fixed.listen.as_ref().unwrap_or(&fixed.addresses[&me]);
+        NodeError::new(format!("node {} cannot listen on {address}: {}; {advice}", me.0, describe(&error)))
+    })
 }
 
 /// Tries for as long as a predecessor may take to vanish.
-fn patiently<T, E>(attempt: impl Fn() -> Result<T, E>) -> Result<T, E> {
-    let began = std::time::Instant::now();
+async fn patiently<T, E, F: Future<Output = Result<T, E>>>(
+    attempt: impl Fn() -> F,
+    may_pass: impl Fn(&E) -> bool,
+) -> Result<T, E> {
+    let began = Instant::now();
     loop {
-        match attempt() {
-            Err(_) if began.elapsed() < PREDECESSOR => std::thread::sleep(PREDECESSOR / 100),
+        match attempt().await {
+            Err(error) if may_pass(&error) && began.elapsed() < PREDECESSOR => sleep(PREDECESSOR / 100).await,
             outcome => return outcome,
         }
     }

@@ -18,6 +18,7 @@ use tokio::{
 use super::{checkpoint::Checkpoints, probe};
 use crate::{
     config::{Probe, Programs},
+    resolver::Resolver,
     supervision::{Job, JobError, Jobs, Program, run_detached},
     toolset::{Errand, Exit},
 };
@@ -50,6 +51,7 @@ impl Repertoire {
 
 pub(super) struct Errands {
     jobs: Jobs,
+    resolver: Resolver,
     hooks: Semaphore,
     judges: Semaphore,
     judging: Semaphore,
@@ -57,7 +59,13 @@ pub(super) struct Errands {
 
 impl Errands {
     pub(super) fn new(jobs: Jobs) -> Self {
-        Self { jobs, hooks: Semaphore::new(AT_ONCE), judges: Semaphore::new(AT_ONCE), judging: Semaphore::new(JUDGING) }
+        Self {
+            jobs,
+            resolver: Resolver::default(),
+            hooks: Semaphore::new(AT_ONCE),
+            judges: Semaphore::new(AT_ONCE),
+            judging: Semaphore::new(JUDGING),
+        }
     }
 
     /// An error goes on a sentence that names the program.
@@ -113,8 +121,10 @@ impl Errands {
 
     async fn probe(&self, probe: &Probe, limit: Duration) -> Result<Exit, String> {
         let outcome = match probe {
-            Probe::Tcp(address) => timeout(limit, async { probe::connect(address).await.map(drop) }).await,
-            Probe::Http(url) => timeout(limit, probe::get(url)).await,
+            Probe::Tcp(address) => {
+                timeout(limit, async { probe::connect(&self.resolver, address).await.map(drop) }).await
+            }
+            Probe::Http(url) => timeout(limit, probe::get(&self.resolver, url)).await,
             Probe::Command(program) => {
                 let (exit, errors) = self.execute(Job { is_repeated: true, ..job(program, limit) }).await?;
                 let said: String =
