@@ -11,6 +11,6 @@ pub(crate) fn stops() -> io::Result<impl Stream<Item = ()> + Unpin> {
 }
 
 /// One item for each SIGHUP. From this call on, the signal no longer ends the process.
-pub(crate) fn hangups() -> io::Result<impl Stream<Item = ()> + Unpin> {
+pub(crate) fn hangups() -> io::Result<SignalStream> {
     Ok(SignalStream::new(signal(SignalKind::hangup())?))
 }

@@ -39,7 +39,7 @@ impl Guard {
         self.tom.next_deadline()
     }
 
-    /// Returns whether the backbone has hung.
+    /// Returns whether the backbone has been silent for too long.
     pub(crate) fn tick(&mut self, now: Time) -> bool {
         self.looks += u32::from(self.tom.pop_due(now).is_some());
         let hung = self.looks >= Self::LOOKS;

@@ -76,6 +76,8 @@ pub(crate) struct Member {
     pub(crate) standing: Standing,
     pub(crate) role: RoleName,
     pub(crate) counters: Counters,
+    /// The shell sees the backbone at work, so its silence is no hang.
+    pub(crate) is_backbone_busy: bool,
     doomed: BTreeMap<NodeId, Incarnation>,
     departed: BTreeMap<NodeId, Incarnation>,
     guard: Guard,
@@ -104,6 +106,7 @@ impl Member {
             standing,
             role: RoleName::Electing,
             counters: Counters::default(),
+            is_backbone_busy: false,
             doomed: BTreeMap::new(),
             departed: BTreeMap::new(),
             guard,
@@ -288,24 +291,32 @@ impl Member {
         effects.append(&mut self.effects);
         effects.extend(notes);
         if self.guard.tick(now) {
-            let (from, stamp) = (self.me, Stamp { incarnation: self.incarnation, time: now });
-            let teif = |to: NodeId| {
-                Effect::Send(to, Envelope { from, to, via: None, stamp, echo: None, hears: None, body: Body::Teif })
-            };
-            effects.extend(self.terms.layout.nodes.iter().copied().filter(|node| *node != from).map(teif));
-            effects.push(Effect::Note {
-                text: "this node's backbone hangs; reviving it in place".to_owned(),
-                warning: true,
-            });
-            self.revival = Some((now, std::mem::take(&mut self.is_tampered)));
-            effects.push(Effect::Revive(Box::new(self.seed())));
-            (self.role, self.leaving) = (RoleName::Electing, false);
+            self.on_backbone_silent(&mut effects, now);
         }
         if !self.leaving && self.host.is_closed() {
             self.leaving = true;
             effects.push(Effect::Backbone(backbone::Input::Leave));
         }
         effects
+    }
+
+    /// The peers hear of it either way, so that they do not take the whole node for dead.
+    fn on_backbone_silent(&mut self, effects: &mut Vec<Effect>, now: Time) {
+        let (from, stamp) = (self.me, Stamp { incarnation: self.incarnation, time: now });
+        let body = if self.is_backbone_busy { Body::Busy } else { Body::Teif };
+        for to in self.terms.layout.nodes.iter().copied().filter(|node| *node != from) {
+            let envelope = Envelope { from, to, via: None, stamp, echo: None, hears: None, body: body.clone() };
+            effects.push(Effect::Send(to, envelope));
+        }
+        if self.is_backbone_busy {
+            return;
+        }
+        effects
+            .push(Effect::Note { text: "this node's backbone hangs; reviving it in place".to_owned(), warning: true });
+        self.revival = Some((now, std::mem::take(&mut self.is_tampered)));
+        effects.push(Effect::Revive(Box::new(self.seed())));
+        self.role = RoleName::Electing;
+        self.leaving = false;
     }
 
     /// Takes the host's outputs, and lets the tools follow each change, which may bring more.

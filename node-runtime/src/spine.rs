@@ -4,21 +4,26 @@ use std::{
     io,
     sync::{
         Arc,
-        atomic::{AtomicUsize, Ordering},
+        atomic::{AtomicU64, AtomicUsize, Ordering},
         mpsc::{self, RecvTimeoutError},
     },
     thread::JoinHandle,
+    time::Duration,
 };
 
 use crate::{
     backbone::{Backbone, Input, Output, Seed},
     clock::Clock,
+    tom::Time,
 };
 
 /// Messages from peers that may wait for the backbone. More are dropped; the node's own inputs never are.
 const BACKLOG: usize = 8192;
 /// Batches of inputs taken before time-outs get their turn.
 const BATCH: usize = 256;
+/// One step of the backbone that takes longer than this is a hang. The longest run of RINT takes about a second.
+const LONGEST_STEP: Duration = Duration::from_secs(30);
+const IDLE: u64 = u64::MAX;
 
 /// Dropping it cuts the thread off: nothing that it does afterwards is heard.
 pub(crate) struct Spine {
@@ -27,6 +32,8 @@ pub(crate) struct Spine {
     /// What waits for [`Self::flush`].
     batch: Vec<Input>,
     waiting: Arc<AtomicUsize>,
+    /// When the step that it is in began, or [`IDLE`].
+    step_began: Arc<AtomicU64>,
     pub(crate) outputs: tokio::sync::mpsc::Receiver<Vec<Output>>,
     pub(crate) thread: JoinHandle<()>,
 }
@@ -37,25 +44,43 @@ impl Spine {
             (mpsc::channel::<Option<Vec<Input>>>(), tokio::sync::mpsc::channel(256));
         let waiting = Arc::new(AtomicUsize::new(0));
         let taken = Arc::clone(&waiting);
+        let step_began = Arc::new(AtomicU64::new(clock.now().0));
+        let began = Arc::clone(&step_began);
+        let begin_step = move || {
+            let now = clock.now();
+            began.store(now.0, Ordering::Relaxed);
+            now
+        };
+        let idle = Arc::clone(&step_began);
         let thread = std::thread::Builder::new().name("backbone".into()).spawn(move || {
             let mut backbone = Backbone::new(seed, clock.now());
             loop {
-                let outputs = backbone.advance(clock.now());
+                let outputs = backbone.advance(begin_step());
                 if !outputs.is_empty() && results.blocking_send(outputs).is_err() {
                     return;
                 }
+                idle.store(IDLE, Ordering::Relaxed);
                 let first = match queue.recv_timeout(backbone.due() - clock.now()) {
                     Err(RecvTimeoutError::Disconnected) => return,
                     first => first.ok(),
                 };
                 for batch in first.into_iter().chain(queue.try_iter()).take(BATCH) {
-                    let Some(batch) = batch else { return queue.iter().for_each(drop) };
+                    let Some(batch) = batch else {
+                        idle.store(IDLE, Ordering::Relaxed);
+                        return queue.iter().for_each(drop);
+                    };
                     taken.fetch_sub(batch.len(), Ordering::Relaxed);
-                    batch.into_iter().for_each(|input| backbone.handle(clock.now(), input));
+                    batch.into_iter().for_each(|input| backbone.handle(begin_step(), input));
                 }
             }
         })?;
-        Ok(Self { inputs, batch: Vec::new(), waiting, outputs, thread })
+        Ok(Self { inputs, batch: Vec::new(), waiting, step_began, outputs, thread })
+    }
+
+    /// Whether it is at work, or has said something that the main thread has yet to hear.
+    pub(crate) fn is_busy(&self, now: Time) -> bool {
+        let began = self.step_began.load(Ordering::Relaxed);
+        (began != IDLE && now - Time(began) < LONGEST_STEP) || !self.outputs.is_empty()
     }
 
     pub(crate) fn send(&mut self, input: Input) {

@@ -1,6 +1,7 @@
 //! RINT, the recovery interpreter: it executes r-code against the fault database.
 
 mod action;
+mod cache;
 mod view;
 
 use std::sync::Arc;
@@ -9,6 +10,7 @@ pub use action::{Action, Run, Step};
 use serde::{Deserialize, Serialize};
 pub(crate) use view::{Stack, View};
 
+use self::cache::Cache;
 use crate::{
     Database, Entity, Program, Verb,
     config::DefaultAction,
@@ -119,12 +121,17 @@ impl Rint {
             }
         }
         let mut run = Run::default();
+        let mut cache = Cache::default();
         let mut at = resumed.unwrap_or(0);
         while let Some(op) = program.image.code.get(at).filter(|_| self.resume.is_none()) {
             let view =
                 View { program: &program, database, variables: &self.variables, slots: &self.slots, member: None };
             observer.before(at, view);
-            at += 1 + if view.step(op, &mut self.stack) { 0 } else { self.execute(&program, at, database, &mut run) };
+            at += 1 + if cache.step(op, view, &mut self.stack) {
+                0
+            } else {
+                self.execute(&program, at, database, &mut run)
+            };
         }
         if let Some(default) = program.default_action.filter(|_| run.steps.is_empty() && resumed.is_none()) {
             let verb = if default == DefaultAction::Restart { Verb::Restart } else { Verb::Stop };

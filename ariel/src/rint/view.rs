@@ -44,7 +44,7 @@ impl Iterator for Members<'_> {
 /// RINT's stack. The verifier has shown that it is never popped when empty.
 #[derive(Debug, Clone, Default)]
 pub(crate) struct Stack {
-    values: Vec<i64>,
+    pub(super) values: Vec<i64>,
     /// Whether a division by zero went into what is on it.
     spoilt: bool,
 }

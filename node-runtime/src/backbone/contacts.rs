@@ -88,6 +88,11 @@ impl Contacts {
         self.peers.get(&node).is_some_and(|peer| peer.left == Some(incarnation))
     }
 
+    /// Whether this is the process of `node` that we know.
+    pub(super) fn knows(&self, node: NodeId, incarnation: Incarnation) -> bool {
+        self.peers.get(&node).and_then(|peer| peer.last).is_some_and(|(last, _)| last.incarnation == incarnation)
+    }
+
     /// Whether `node` and we hear each other without a third.
     pub(super) fn is_direct(&self, node: NodeId, now: Time, timeouts: &Timeouts) -> bool {
         self.peers.get(&node).is_some_and(|peer| {

@@ -44,6 +44,8 @@ pub(crate) enum Body {
     Taia(Box<Taia>),
     /// This entity is faulty: the sender's backbone hung, and its guard is reviving it.
     Teif,
+    /// From the sender's guard: its backbone is late, but at work. It renews no lease.
+    Busy,
     /// The sender has no manager.
     Seek(Seek),
     /// The sender has stopped its tasks, and is exiting.

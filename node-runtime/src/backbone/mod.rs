@@ -266,11 +266,32 @@ impl Backbone {
         self.station.now = now;
     }
 
+    /// Begins anew the wait for the next beat of `node`, if there is one under way.
+    fn wait_for_busy(&mut self, node: NodeId) {
+        let station = &mut self.station;
+        let (timer, wait) = match &self.role {
+            Role::Assistant(assistant) if assistant.manager == node => (Timer::MiaRecv, station.timeouts.mia_recv),
+            Role::Manager(_) => (Timer::TaiaRecv(node), station.timeouts.taia_recv),
+            _ => return,
+        };
+        if station.tom.is_pending(timer) || station.tom.is_pending(Timer::Teif(node)) {
+            station.tom.delete(Timer::Teif(node));
+            station.once(timer, wait);
+        }
+    }
+
     fn receive(&mut self, envelope: Envelope) {
         let station = &mut self.station;
         if envelope.to != station.me {
             if envelope.via.is_none() && station.layout.nodes.contains(&envelope.to) {
                 station.outputs.push(Output::Send(envelope.to, Envelope { via: Some(station.me), ..envelope }));
+            }
+            return;
+        }
+        // Its stamp is not kept, since what the backbone is working on has an earlier one.
+        if matches!(envelope.body, Body::Busy) {
+            if station.contacts.knows(envelope.from, envelope.stamp.incarnation) {
+                self.wait_for_busy(envelope.from);
             }
             return;
         }

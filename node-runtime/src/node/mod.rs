@@ -209,6 +209,7 @@ impl Node {
                 () = std::future::ready(()), if std::mem::take(&mut self.has_news) || is_lull => {}
                 () = sleep_until(wake) => {}
             }
+            self.member.is_backbone_busy = self.spine.is_busy(self.clock.now());
             effects.extend(self.member.advance(self.clock.now()));
             changed |= effects.iter().any(|effect| !matches!(effect, Effect::Send(..) | Effect::Tool(_)));
             match self.carry_out_all(effects).await? {
@@ -235,6 +236,7 @@ impl Node {
         for _ in 0..self.tools.len() {
             self.tools.try_recv().into_iter().for_each(|input| self.member.hear_workshop(input, self.clock.now()));
         }
+        self.member.is_backbone_busy = self.spine.is_busy(self.clock.now());
         let heard = events.drain(..).flat_map(|(task, event)| {
             self.member.hear_keeper(task, event, self.clock.now());
             self.member.advance(self.clock.now())
