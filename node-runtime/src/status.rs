@@ -61,6 +61,9 @@ impl Reporter {
             if (member.host.is_fenced() || member.host.is_closing()) && status.state == "starting" {
                 status.state = "stopped".to_owned();
             }
+            if status.state == "running" && member.toolset.is_stopping(task) {
+                status.state = "stopping".to_owned();
+            }
             let seen = ledger.tasks().get(&task).and_then(|entry| entry.seen.as_ref());
             let credited =
                 seen.filter(|seen| seen.run.incarnation == observation.run.incarnation).map(|seen| seen.good);
@@ -71,7 +74,7 @@ impl Reporter {
         let watchdogs = member.toolset.watchdogs().map(|(placed, period, state)| {
             let (id, record) = (placed.declared.id, |id| Some(&ledger.tasks().get(id)?.record));
             let watches = placed.declared.watches;
-            if period > placed.period() {
+            if period > placed.period() && !watches.is_some_and(|task| member.toolset.has_own_period(task)) {
                 problems.push(format!(
                     "watchdog {} allows {} until its task restarts, since the task was told that at its start and beats no faster",
                     id.0,

@@ -269,6 +269,13 @@ impl Host {
         self.outputs.extend(note.map(|(text, warning)| Output::Note { text, warning }));
     }
 
+    /// A task that has been told to stop asks for this much time from now.
+    pub(crate) fn extend_grace(&mut self, id: TaskId, time: Duration, now: Time) {
+        if self.tom.deadline(Timer::Grace(id)).is_some_and(|deadline| deadline < now + time) {
+            self.tom.once(Timer::Grace(id), now, time);
+        }
+    }
+
     /// Stops every task for good. Asked a second time, it does not wait for their grace.
     pub(crate) fn close(&mut self, now: Time) {
         if std::mem::replace(&mut self.closing, true) {

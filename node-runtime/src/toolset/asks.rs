@@ -42,8 +42,7 @@ impl Tools {
             },
             Said::Pulse(pulse) => self.watchdogs.attach(desk, task, pulse),
             Said::Line(line) => self.members.line(desk, task, line),
-            Said::Ping => self.watchdogs.notified(desk, task),
-            Said::Trigger => self.watchdogs.trigger(desk, task),
+            Said::Notified(notification) => self.watchdogs.notified(desk, task, notification),
         }
         self.retries.review(desk, &mut self.members, task);
     }

@@ -53,8 +53,20 @@ pub(crate) enum Said {
     Pulse(Arc<dyn Pulse>),
     /// The line that followed a request; none if it was too long.
     Line(Option<Bytes>),
-    /// By systemd's protocol.
+    Notified(Notification),
+}
+
+/// What a daemon says by systemd's protocol. Those of one datagram count in this order.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
+pub(crate) enum Notification {
+    Reloading,
+    Ready,
+    Stopping,
+    /// `WATCHDOG_USEC=`. Zero turns its watchdogs off.
+    Period(Duration),
     Ping,
+    /// `EXTEND_TIMEOUT_USEC=`.
+    Extend(Duration),
     Trigger,
 }
 

@@ -36,7 +36,9 @@ use std::{sync::Arc, time::Duration};
 pub(crate) use courier::Packet;
 pub(crate) use fault::{ABSENCE, Fault};
 pub use interface::Ending;
-pub(crate) use interface::{Checkpoint, Client, Errand, Exit, Input, Output, Pulse, Purpose, Said, Strike};
+pub(crate) use interface::{
+    Checkpoint, Client, Errand, Exit, Input, Notification, Output, Pulse, Purpose, Said, Strike,
+};
 pub(crate) use parcel::{Cell, CellId, Ticket};
 use rcode_ariel::{NodeId, Program, TaskId};
 
@@ -188,6 +190,16 @@ impl Toolset {
 
     pub(crate) fn full_mailboxes(&self) -> impl Iterator<Item = TaskId> {
         self.tools.mailboxes.full()
+    }
+
+    /// Whether the task has said that it is stopping, by systemd's protocol.
+    pub(crate) fn is_stopping(&self, task: TaskId) -> bool {
+        self.tools.watchdogs.is_stopping(task)
+    }
+
+    /// Whether it has chosen its own period for heartbeats.
+    pub(crate) fn has_own_period(&self, task: TaskId) -> bool {
+        self.tools.watchdogs.has_own_period(task)
     }
 
     pub(crate) fn mail_waiting(&self, task: TaskId) -> usize {

@@ -218,7 +218,7 @@ impl World {
             return None;
         }
         if task == DAEMON {
-            return Some(Said::Ping);
+            return Some(Said::Notified(crate::toolset::Notification::Ping));
         }
         let fresh = || Arc::new(Stamps { clock: Arc::clone(&self.shell.clock), ..Stamps::default() });
         let pulse = Arc::clone(process.pulse.get_or_insert_with(fresh));

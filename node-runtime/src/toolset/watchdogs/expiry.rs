@@ -12,14 +12,6 @@ const PROMPT_MISSES: u32 = 10;
 const SLOWEST_MISSES: Duration = Duration::from_secs(60);
 
 impl Watchdogs {
-    /// A task asks to be taken for hung.
-    pub(in crate::toolset) fn trigger(&mut self, desk: &mut Desk<'_>, task: TaskId) {
-        let armed = self.watchers(task).into_iter().filter(|id| self.tom.is_pending(Timer::Deadline(*id)));
-        for id in armed.collect::<Vec<_>>() {
-            self.alarm(desk, id, format!("it has triggered watchdog {} itself", id.0));
-        }
-    }
-
     fn expire(&mut self, desk: &mut Desk<'_>, id: TaskId) {
         // So that a heartbeat that was on time, and is only now seen, is not taken for a late one.
         self.tom.once(Timer::Deadline(id), desk.now, Duration::ZERO);
@@ -27,6 +19,9 @@ impl Watchdogs {
         self.feel(desk, id);
         if self.watchdogs[&id].beaten != before {
             return;
+        }
+        if let Some(left) = self.excused_for(id, desk.now) {
+            return self.tom.once(Timer::Deadline(id), desk.now, left);
         }
         let (period, watchdog) = (self.period(id), &self.watchdogs[&id]);
         if desk.now < self.rejoined && watchdog.subject.is_some_and(|(task, _)| desk.host.run(task).is_none()) {
@@ -48,7 +43,7 @@ impl Watchdogs {
         }
     }
 
-    fn alarm(&mut self, desk: &mut Desk<'_>, id: TaskId, text: String) {
+    pub(super) fn alarm(&mut self, desk: &mut Desk<'_>, id: TaskId, text: String) {
         let Some(watchdog) = self.watchdogs.get_mut(&id) else { return };
         watchdog.owes_news = true;
         let local = watchdog.placed.declared.watches.filter(|task| desk.host.run(*task).is_some());
@@ -65,8 +60,8 @@ impl Watchdogs {
             let from = *from;
             if placed.home == me {
                 continue;
-            } else if *misses == 0 && self.period(id) > placed.period() {
-                // The other node knows nothing of the slower pace to which a daemon is held.
+            } else if self.excused_for(id, desk.now).is_some() || (*misses == 0 && self.period(id) > placed.period()) {
+                // The other node knows nothing of a daemon's pause, or of the slower pace to which it is held.
                 self.relays.send(desk, id, from, desk.now);
             } else if desk.now - *beaten + self.round > placed.period() * 3 / 4 {
                 // The next round would be too late for the other node, so the next heartbeat is to be sent at once.

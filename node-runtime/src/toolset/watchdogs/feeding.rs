@@ -25,12 +25,6 @@ impl Watchdogs {
         self.watchers(task).into_iter().for_each(|id| self.feed(desk, id, from, at, Duration::ZERO));
     }
 
-    /// One that has come by systemd's protocol.
-    pub(in crate::toolset) fn notified(&mut self, desk: &mut Desk<'_>, task: TaskId) {
-        self.hearts.entry(task).and_modify(|heart| heart.note_notification(desk.now));
-        self.beat(desk, task, desk.now);
-    }
-
     /// The SDK is about to beat through `pulse`.
     pub(in crate::toolset) fn attach(&mut self, desk: &mut Desk<'_>, task: TaskId, pulse: Arc<dyn Pulse>) {
         self.hearts.entry(task).and_modify(|heart| heart.pulse = Some(pulse));

@@ -4,6 +4,15 @@ use std::{sync::Arc, time::Duration};
 
 use crate::{task::RunId, tom::Time, toolset::interface::Pulse};
 
+/// What a daemon has last said that it is doing.
+#[derive(Default, Clone, Copy, PartialEq)]
+pub(super) enum Stage {
+    #[default]
+    Running,
+    Reloading,
+    Stopping,
+}
+
 #[derive(Default)]
 pub(super) struct Heart {
     pub(super) run: RunId,
@@ -19,6 +28,11 @@ pub(super) struct Heart {
     /// daemon that keeps to that has a long gap in every one, and a single pause is forgotten.
     slowest: [Duration; 2],
     window: Time,
+    pub(super) stage: Stage,
+    /// No heartbeat is due before this.
+    pub(super) excused_until: Time,
+    /// What it has asked for, in place of the script's period. Zero is for none at all.
+    pub(super) own_period: Option<Duration>,
     pub(super) is_probing: bool,
     pub(super) probe_failure: Option<String>,
 }
@@ -49,6 +63,9 @@ impl Heart {
 
     /// A daemon reads its period once. It is held to that, unless it has kept well within a `wanted` one of late.
     pub(super) fn period(&self, wanted: Duration) -> Duration {
+        if let Some(own) = self.own_period.filter(|own| !own.is_zero()) {
+            return own;
+        }
         let lags =
             |(first, last): (Time, Time)| last - first < wanted || self.slowest.iter().any(|gap| *gap * 5 / 4 > wanted);
         if self.notified.is_some_and(lags) { self.told.max(wanted) } else { wanted }

@@ -2,8 +2,9 @@
 //! gives the good judgements, and raises no alarm.
 //!
 //! This file decides which are armed; `feeding` takes their heartbeats, from each `heart` or by `relay`, and `expiry`
-//! their deadlines.
+//! their deadlines. `daemons` follows systemd's protocol.
 
+mod daemons;
 mod expiry;
 mod feeding;
 mod heart;
@@ -214,11 +215,17 @@ impl Watchdogs {
         self.watchers(task).iter().map(|id| self.watchdogs[id].placed.period()).min()
     }
 
+    fn is_turned_off(&self, watchdog: &Watchdog) -> bool {
+        let heart = watchdog.placed.declared.watches.and_then(|task| self.hearts.get(&task));
+        heart.is_some_and(|heart| heart.own_period == Some(Duration::ZERO))
+    }
+
     /// For status: each watchdog of this node, the period in force, and its state.
     pub(super) fn states(&self) -> impl Iterator<Item = (&PlacedWatchdog, Duration, &'static str)> {
         self.watchdogs.iter().map(|(id, watchdog)| {
             let state = match (watchdog.order, self.tom.is_pending(Timer::Deadline(*id))) {
                 (None, _) => "stopped",
+                _ if self.is_turned_off(watchdog) => "idle",
                 (_, true) if watchdog.misses == 0 => "armed",
                 _ if watchdog.misses > 0 && watchdog.subject.is_some() => "expired",
                 _ => "idle",
