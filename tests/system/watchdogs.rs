@@ -1,5 +1,7 @@
 //! Hangs are found, however the heartbeats come, and a healthy task is left alone.
 
+mod daemons;
+
 use std::{
     io::{BufRead, BufReader, Write},
     net::TcpListener,

@@ -153,6 +153,23 @@ fn a_hung_backbone_is_revived_and_its_node_is_not_taken_for_dead() {
 }
 
 #[test]
+fn a_busy_backbone_is_left_to_work_and_its_node_is_not_taken_for_dead() {
+    for (seed, id) in (0..24).zip(N[..3].iter().cycle()) {
+        let mut world = settled(seed, 3, false);
+        let managers = world.managers();
+        for is_busy in [true, false] {
+            let node = world.nodes.get_mut(id).unwrap();
+            node.hung = is_busy;
+            node.member.is_backbone_busy = is_busy;
+            world.run_for(10 * SECOND);
+        }
+        assert_settles(&mut world);
+        assert_uneventful(&world);
+        assert_eq!(world.managers(), managers);
+    }
+}
+
+#[test]
 fn when_a_partition_heals_the_larger_side_keeps_its_decisions() {
     // Whether the lone side has the old manager or elects a new one.
     for (seed, applet) in (0..20).zip([1, 2].into_iter().cycle()) {

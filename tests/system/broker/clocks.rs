@@ -5,7 +5,7 @@ use std::{
     time::{Duration, Instant},
 };
 
-use crate::harness::{Outcome, Signal, Site, each, wait_until};
+use crate::harness::{Signal, Site, each, wait_until};
 
 const HOUR: i64 = 3_600_000;
 const DECADE: i64 = 87_660 * HOUR;
@@ -13,9 +13,7 @@ const DECADE: i64 = 87_660 * HOUR;
 impl Site {
     fn with_clocks() -> Self {
         let mut site = Self::new();
-        site.write("clocks.c", include_str!("clocks.c"));
-        Outcome::of(&mut site.program("cc", &["-shared", "-fPIC", "-Wall", "-Werror", "-o", "clocks.so", "clocks.c"]))
-            .ok();
+        site.compile_shim("clocks", include_str!("clocks.c"));
         site.start_at(0);
         site
     }

@@ -167,6 +167,13 @@ impl Site {
         self.await_manager(nodes - 1);
     }
 
+    /// Makes `NAME.so` of C `source`, for `LD_PRELOAD`.
+    pub(crate) fn compile_shim(&self, name: &str, source: &str) {
+        let (file, library) = (format!("{name}.c"), format!("{name}.so"));
+        self.write(&file, source);
+        Outcome::of(&mut self.program("cc", &["-shared", "-fPIC", "-Wall", "-Werror", "-o", &library, &file])).ok();
+    }
+
     pub(crate) fn ip(&self) -> Ipv4Addr {
         self.ip
     }
