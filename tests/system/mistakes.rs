@@ -11,8 +11,13 @@ fn files(folder: PathBuf) -> BTreeSet<PathBuf> {
 
 #[track_caller]
 fn assert_refused(site: &Site, command: &mut std::process::Command, message: &str) {
+    assert_exits(1, site, command, message);
+}
+
+#[track_caller]
+fn assert_exits(status: i32, site: &Site, command: &mut std::process::Command, message: &str) {
     let before = files(site.path(""));
-    let said = Outcome::of(command).fails(1, message);
+    let said = Outcome::of(command).fails(status, message);
     assert!(said.starts_with("error: ") && said.lines().count() == 1, "{said}");
     assert_eq!(files(site.path("")), before, "{said}");
 }
@@ -63,7 +68,8 @@ fn a_wrong_cluster_file_starts_nothing() {
         assert_refused(&site, &mut site.node_command(0), message);
     }
     site.configure(1, "");
-    assert_refused(&site, &mut site.node_command(7), "it has no node 7; pass --id with one of 0");
+    assert_exits(2, &site, &mut site.node_command(7), "it has no node 7; pass --id with one of 0");
+    site.run(&["check", "cluster.toml"]).fails(1, "token_file: ");
     assert_refused(
         &site,
         &mut site.command(&["node", "--config", "lost.toml", "--id", "0", "--data", "x"]),
