@@ -170,9 +170,9 @@ mod tests {
         fn waits_for(&mut self, mut writer: File) {
             writer.write_all(b"half").unwrap();
             assert_eq!(self.taken_within(GRACE + GRACE / 2), None);
-            writer.write_all(b" and half").unwrap();
+            writer.write_all(b" and half\n").unwrap();
             drop(writer);
-            assert_eq!(self.taken_within(GRACE * 20), Some(Some("half and half".to_owned())));
+            assert_eq!(self.taken_within(GRACE * 20), Some(Some("half and half\n".to_owned())));
         }
     }
 
