@@ -58,7 +58,8 @@ fn a_metrics_token_that_hangs_holds_up_only_the_scrape() {
 
 #[test]
 fn a_cluster_file_that_hangs_stops_a_reboot_and_a_reload_and_nothing_else() {
-    let script = "IF [ FAULTY T1 ] THEN RESTART T1 FI IF [ FAULTY T2 ] THEN REMOVE ANY T2 FROM ERRORLIST REBOOT N0 FI";
+    let script =
+        "IF [ FAULTY T1 ] THEN RESTART T1 FI\nIF [ FAULTY T2 ] THEN REMOVE ANY T2 FROM ERRORLIST; REBOOT N0 FI";
     let site = Site::scripted(1, &(worker(1, 0) + &puppet(2, 0, "")), script);
     stall(&site, "cluster.toml");
     site.nodes[&0].signal(Signal::HUP);

@@ -67,9 +67,9 @@ fn a_wrong_cluster_file_starts_nothing() {
         site.edit("cluster.toml", right, wrong);
         assert_refused(&site, &mut site.node_command(0), message);
     }
+    site.run(&["check", "cluster.toml"]).fails(1, "token_file: ");
     site.configure(1, "");
     assert_exits(2, &site, &mut site.node_command(7), "it has no node 7; pass --id with one of 0");
-    site.run(&["check", "cluster.toml"]).fails(1, "token_file: ");
     assert_refused(
         &site,
         &mut site.command(&["node", "--config", "lost.toml", "--id", "0", "--data", "x"]),

@@ -139,13 +139,18 @@ fn no_program_of_a_node_gets_its_manager_and_a_reboot_keeps_it() {
     site.publish("restart.ariel").ok();
     wait_until("the probe has run", || site.path("probe.env").exists());
     manager.rest();
-    signal(site.await_run(1, 1), Signal::KILL);
+    let first = site.await_run(1, 1);
+    signal(first, Signal::KILL);
     manager.await_reload();
     manager.await_beats(3);
+    let own = [first, site.await_run(1, 2)].map(|pid| format!("WATCHDOG_PID={pid}"));
     for program in ["task", "hook", "probe"] {
         let environment = site.read(&format!("{program}.env"));
         let is_leak = |line: &&str| {
-            line.ends_with(&manager.name) || line.starts_with("WATCHDOG_PID=") || *line == "WATCHDOG_USEC=40000"
+            let is_own = program == "task" && own.iter().any(|own| own == line);
+            line.ends_with(&manager.name)
+                || (line.starts_with("WATCHDOG_PID=") && !is_own)
+                || *line == "WATCHDOG_USEC=40000"
         };
         assert!(environment.contains("RCODE_TEST_SITE="), "the {program} did not run");
         assert_eq!(environment.lines().find(is_leak), None, "in the {program}");

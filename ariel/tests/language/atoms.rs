@@ -204,3 +204,18 @@ fn reports_about_a_stopped_or_waiting_task_are_dropped() {
     assert!(holds("waiting T1\nerror T1; phase T1 3", untouched));
     assert!(holds_after("", "STOP T1", "error T1; phase T1 3", untouched));
 }
+
+/// With so many tasks, RINT keeps the values of atoms from one section to the next.
+#[test]
+fn an_atom_over_many_tasks_sees_what_earlier_sections_have_changed() {
+    let sections = "TASK [10,99] IS NODE 2
+        IF [ ERRN(T*) == 1 ] THEN SEND 1 T9 FI
+        IF [ FAULTY T* ] THEN SEND 2 T9 FI
+        IF [ FAULTY T* ] THEN REMOVE ANY @1 FI
+        IF [ ERRN(T*) == 1 OR FAULTY T* ] THEN SEND 3 T9 FI
+        IF [ ERRN(T*) == 0 AND NOT FAULTY T* ] THEN SEND 4 T9 FI";
+    for run in runs(sections, "error T50\nerror T60") {
+        let sent = ["SEND 1", "SEND 2", "SEND 3", "SEND 4"].map(|action| run.contains(action));
+        assert_eq!(sent, [true, true, false, true], "{run}");
+    }
+}

@@ -67,7 +67,12 @@ fn http_beyond_loopback_needs_tls() {
 /// A site after one recovery and with a trial, and the metrics of its broker and of its node.
 fn scraped() -> (Site, [String; 2]) {
     let mut site = Site::new();
-    site.configure(1, &task(1, 0, "exec sleep 1000", r#"name = "a \"b\"\\\n} 1""#));
+    let named = task(1, 0, "exec sleep 1000", r#"name = "a \"b\"\\\n} 1""#);
+    // Only a certificate in use has a metric, so the node has one for a second broker.
+    site.certify("ca", &["client"]);
+    site.configure(1, &format!("tls = {{ ca = 'ca.pem', cert = 'client.pem', key = 'client.pem.key' }}\n{named}"));
+    let first = format!("http://{}\"", site.broker_address);
+    site.edit("cluster.toml", &first, &format!("{first}, \"https://{}\"", site.addresses[4]));
     site.edit("policies/plant.toml", "# when =", "when =");
     site.start_monitor();
     site.publish("applets/restart.ariel").ok();

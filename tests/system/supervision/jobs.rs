@@ -15,7 +15,7 @@ fn hook(script: &str, timeout: &str) -> String {
 fn no_descendant_outlives_a_hook_however_it_ends() {
     let script =
         BROOD.replace("\n    exec sleep 1000", "\necho $$ >> hooks; until rm go 2>/dev/null; do sleep 0.02; done");
-    let mut site = Site::scripted(1, &(worker(1, 0) + &hook(&script, "1h")), CALL_AND_RESTART);
+    let mut site = Site::scripted(1, &(worker(1, 0) + &worker(2, 0) + &hook(&script, "1h")), CALL_AND_RESTART);
     for (run, end) in (1..).zip(["by itself", "with its keeper", "with the node"]) {
         signal(site.await_run(1, run), Signal::KILL);
         let (left, hook) = (brood(&site, run), wait_for("the hook", || site.pids("hooks").get(run - 1).copied()));

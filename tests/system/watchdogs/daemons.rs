@@ -11,7 +11,7 @@ use crate::harness::{Site, is_alive, node_in, task, task_in, wait_for};
 /// Task 1 is a daemon, for which the test speaks. Task 2 only measures the time.
 fn daemon(script: &str, keys: &str, home: u32) -> Site {
     let daemon = task(1, 0, &format!("{script}; echo $NOTIFY_SOCKET >> sockets; exec sleep 1000"), keys);
-    let watchdog = watchdog(10, 1, "1500 MS", &format!("ON NODE {home}"));
+    let watchdog = format!("TASK 10 IS NODE {home}\n") + &watchdog(10, 1, "1500 MS", "");
     let site = Site::scripted(home + 1, &(daemon + &beating(2, 0, "true")), &(watchdog + RESTART));
     site.await_status(Some(home), "it is watched", |status| watchdog_in(status, 10)["state"] == "armed");
     site
