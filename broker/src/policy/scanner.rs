@@ -14,7 +14,7 @@ use rcode_files::FileError;
 
 use super::{
     folder::{self, Scan},
-    writes::{GRACE, Writes},
+    writes::{self, GRACE, Writes},
 };
 
 /// Events come through another thread. Those of a write that began during a scan get this long to arrive.
@@ -59,9 +59,11 @@ impl Scanner {
             Err(error) => return Scanned { files: Err(error), unfinished: BTreeSet::new() },
         };
         self.follow(&home, &paths);
+        let open = writes::open_for_writing(paths.values());
         let files = folder::scan(&self.folder);
         std::thread::sleep(EVENT_DELAY);
-        let writes = self.writes.unfinished(began);
+        let mut writes = self.writes.unfinished(began);
+        writes.extend(open);
         // The folder may have been replaced during the scan.
         let is_sound = self.watched.get(&home).is_none_or(|open| is_at(open, &self.folder));
         let read = files.iter().flat_map(Scan::keys);
@@ -96,7 +98,7 @@ impl Scanner {
             folder => folder != Some(home) && self.paths.as_ref().and_then(|known| known.get(name)) != Some(path),
         };
         let unseen = paths.iter().filter(|(name, path)| is_new(name, path)).map(|(_, path)| path.clone());
-        let just_written = self.writes.catch_up(unseen.collect());
+        let just_written = unseen.filter(|path| writes::is_just_written(path));
         // A start does not wait.
         if let Some(known) = &self.paths {
             let gone = known.keys().filter(|name| !paths.contains_key(*name)).map(|name| home.join(name));

@@ -86,25 +86,20 @@ impl Writes {
         }
         concerns_one
     }
-
-    /// Takes in `files` that are watched only from now on. Gives those that were written a moment ago.
-    pub(super) fn catch_up(&self, files: Vec<PathBuf>) -> Vec<PathBuf> {
-        let age = |file: &Path| file.metadata().ok()?.modified().ok()?.elapsed().ok();
-        let began = Instant::now();
-        let recent = BTreeSet::from_iter(files.into_iter().filter(|file| age(file).is_some_and(|age| age < ABANDONED)));
-        for file in open_for_writing(&recent) {
-            let mut state = lock(&self.0);
-            // It may have been closed meanwhile.
-            if state.settling.get(&file).is_none_or(|until| *until < began + SETTLE) {
-                state.open.insert(file, began + ABANDONED);
-            }
-        }
-        recent.into_iter().filter(|file| age(file).is_some_and(|age| age < GRACE)).collect()
-    }
 }
 
-/// Those of `files` that a process has open for writing, as far as this user may see.
-fn open_for_writing(files: &BTreeSet<PathBuf>) -> Vec<PathBuf> {
+fn is_younger(file: &Path, limit: Duration) -> bool {
+    file.metadata().and_then(|it| it.modified()).is_ok_and(|time| time.elapsed().is_ok_and(|age| age < limit))
+}
+
+pub(super) fn is_just_written(file: &Path) -> bool {
+    is_younger(file, GRACE)
+}
+
+/// Those of `files` that a process has open for writing, as far as this user may see. Events cannot tell that of
+/// a write that began before the watch.
+pub(super) fn open_for_writing<'a>(files: impl Iterator<Item = &'a PathBuf>) -> Vec<PathBuf> {
+    let files = BTreeSet::from_iter(files.filter(|file| is_younger(file, ABANDONED)));
     if files.is_empty() {
         return Vec::new();
     }
