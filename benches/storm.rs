@@ -1,4 +1,5 @@
-//! Whether a storm of errors slows a restart, and what it leaves in the node's memory and on its disk.
+//! Whether a storm of errors slows a restart, and what it leaves in the node's memory and on its disk; and how the work
+//! grows with the number of tasks that die at once.
 //!
 //! It takes a minute. This program is also its own tasks.
 
@@ -62,13 +63,45 @@ fn measure(site: &Site, when: &str) {
     figure(when, format!("resident {memory} (peak {peak}), history {disk} kB, {dropped} incidents dropped"));
 }
 
+/// The processor time of a process's threads so far.
+fn processor_time(pid: u32) -> Duration {
+    let threads = std::fs::read_dir(format!("/proc/{pid}/task")).unwrap().flatten();
+    let read = |thread: std::fs::DirEntry| std::fs::read_to_string(thread.path().join("schedstat")).ok();
+    let nanoseconds = threads.filter_map(read).filter_map(|line| line.split(' ').next()?.parse::<u64>().ok());
+    Duration::from_nanos(nanoseconds.sum())
+}
+
+fn kill_all(count: u32) {
+    let site = Site::running(1, &String::from_iter((1..=count).map(|id| task(id, 0, "exec sleep 1000", ""))));
+    site.deploy("IF [ FAULTY T* ] THEN RESTART @1 FI");
+    let pids = Vec::from_iter((1..=count).map(|id| site.await_run(id, 1)));
+    sleep(Duration::from_secs(2));
+    let node = site.nodes[&0].pid();
+    let (began, before) = (Instant::now(), processor_time(node));
+    pids.into_iter().for_each(|pid| signal(pid, Signal::KILL));
+    (1..=count).for_each(|id| _ = site.await_run(id, 2));
+    let (took, work) = (began.elapsed(), processor_time(node) - before);
+    assert!(!site.read("node0.log").contains("backbone hangs"));
+    figure(&format!("{count} tasks"), format!("all run again after {took:.2?}; the node works {work:.0?}"));
+}
+
 fn main() {
     match std::env::args().nth(1).as_deref() {
         Some("storm") => return (storm(), sleep(Duration::MAX)).0,
         Some("victim") => return (println!("{}", monotonic()), sleep(Duration::MAX)).0,
-        _ if !is_chosen("storm") => return,
-        _ => heading("Storms of errors, and the restarts of other tasks"),
+        _ => {}
     }
+    if is_chosen("deaths") {
+        heading("All tasks of a node killed at once");
+        [600, 1200, 2400].into_iter().for_each(kill_all);
+    }
+    if is_chosen("storm") {
+        measure_storms();
+    }
+}
+
+fn measure_storms() {
+    heading("Storms of errors, and the restarts of other tasks");
     let site = Site::running(1, &(playing("storm", 1) + &String::from_iter(VICTIMS.map(|id| playing("victim", id)))));
     site.deploy("IF [ FAULTY T1 ] THEN SEND 1 T1; REMOVE ANY T1 FI\nIF [ FAULTY T* ] THEN RESTART @1 FI");
     VICTIMS.for_each(|id| _ = site.await_run(id, 1));

@@ -55,6 +55,10 @@ impl Assistant {
         }
         (station.accepted, station.promised, self.mia) = (mia.epoch, Some(self.manager), stamp.time);
         (self.behind, self.offering) = (false, false);
+        // A manager that was not leading this node may have passed over its reports.
+        if self.safe.is_none() {
+            station.repeat_observations();
+        }
         let mut granted = None;
         match mia.lead {
             Lead::Gathering(version) => {
@@ -98,7 +102,10 @@ impl Assistant {
 
     pub(super) fn timer(&mut self, station: &mut Station, timer: Timer) -> Option<Change> {
         match timer {
-            Timer::TaiaSend => self.has_news = true,
+            Timer::TaiaSend => {
+                self.has_news = true;
+                station.repeat_observations();
+            }
             Timer::MiaRecv => self.suspect(station, station.timeouts.teif),
             Timer::Teif(manager) => {
                 station.warn(format!("the manager, node {}, is silent; electing another", manager.0));

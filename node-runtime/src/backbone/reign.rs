@@ -264,6 +264,7 @@ impl Reign {
         // The manager is also a member, and what it does as one can give it more to do as manager.
         loop {
             let before = (station.ledger.version(), station.holdings.report());
+            station.repeat_observations();
             let report = station.report(self.unsettled.contains(&station.me));
             self.admitted = self.absorb(station, station.me, station.incarnation, report).unwrap_or(self.admitted);
             swap::advance(station, &self.applets);

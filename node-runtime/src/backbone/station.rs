@@ -45,6 +45,8 @@ pub(super) struct Station {
     observations: BTreeMap<TaskId, Observation>,
     /// Own tasks whose observation the ledger may lack.
     unreported: BTreeSet<TaskId>,
+    /// Those of them whose observation has not been in a report yet.
+    unsent: BTreeSet<TaskId>,
     /// Own tasks whose order the host may lack.
     undelivered: BTreeSet<TaskId>,
     /// The chores that it has handed on, and whether each is done.
@@ -88,6 +90,7 @@ impl Station {
             may_have_claims: true,
             observations: observations.into_iter().collect(),
             unreported: BTreeSet::new(),
+            unsent: BTreeSet::new(),
             undelivered: BTreeSet::new(),
             chores: BTreeMap::new(),
             failures: BTreeMap::new(),
@@ -167,6 +170,7 @@ impl Station {
     pub(super) fn observe(&mut self, task: TaskId, observation: Observation) {
         self.observations.insert(task, observation);
         self.unreported.insert(task);
+        self.unsent.insert(task);
     }
 
     pub(super) fn take_roster(&mut self, roster: Roster) {
@@ -175,6 +179,7 @@ impl Station {
         for (task, _) in before.iter().filter(|(task, _)| !has(&self.roster.1, *task)) {
             self.observations.remove(task);
             self.unreported.remove(task);
+            self.unsent.remove(task);
             self.undelivered.remove(task);
         }
         self.review_tasks();
@@ -184,7 +189,13 @@ impl Station {
     pub(super) fn review_tasks(&mut self) {
         self.may_have_claims = true;
         self.unreported.extend(self.observations.keys());
+        self.repeat_observations();
         self.undelivered.extend(self.observations.keys());
+    }
+
+    /// Has the next report say again all that the ledger does not show yet.
+    pub(super) fn repeat_observations(&mut self) {
+        self.unsent.clone_from(&self.unreported);
     }
 
     /// Takes a delta that joins on to the copy.
@@ -225,14 +236,25 @@ impl Station {
     }
 
     /// What the manager may not know. Whether the node is aligned is worked out only if it is `asked`.
+    ///
+    /// An observation is in one report, until it is [repeated](Self::repeat_observations). If each report had all that
+    /// the manager has yet to take in, the traffic for many deaths at once would grow with their square.
     pub(super) fn report(&mut self, asked: bool) -> Report {
         let (ledger, observations, me) = (&self.ledger, &self.observations, self.me);
         let admitted = ledger.admits(me, self.incarnation);
-        self.unreported.retain(|task| {
+        let mut due = std::mem::take(&mut self.unsent);
+        if !admitted {
+            due.clone_from(&self.unreported);
+        }
+        due.retain(|task| {
             let own = &observations[task];
             let news = |seen: &Observation| !seen.is_comparable(own) || seen.serial != own.serial;
             let entry = ledger.tasks().get(task).filter(|entry| entry.host == Some(me));
-            !admitted || entry.is_some_and(|entry| entry.seen.as_ref().is_none_or(news))
+            let is_news = !admitted || entry.is_some_and(|entry| entry.seen.as_ref().is_none_or(news));
+            if !is_news {
+                self.unreported.remove(task);
+            }
+            is_news
         });
         self.chores.retain(|id, _| ledger.head().chores.iter().any(|chore| chore.id == *id));
         self.failures.retain(|id, _| self.chores.contains_key(id));
@@ -246,7 +268,7 @@ impl Station {
         };
         Report {
             roster: (!self.is_enrolled() || self.may_have_claims).then(|| self.roster.clone()),
-            observations: self.unreported.iter().map(|task| (*task, observations[task].clone())).collect(),
+            observations: due.iter().map(|task| (*task, observations[task].clone())).collect(),
             done: self.chores.iter().filter(|(_, is_done)| **is_done).map(|(id, _)| *id).collect(),
             failures: self.failures.clone().into_iter().collect(),
             aligned: asked && admitted && observations.iter().all(obeys),

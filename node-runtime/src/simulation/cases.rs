@@ -2,13 +2,14 @@
 
 use std::time::Duration;
 
-use rcode_ariel::NodeId;
+use rcode_ariel::{NodeId, TaskId};
 
 use super::{
     rest::assert_settles,
-    scripts::{PAIR, TRIGGER, TRIGGER_CODE, WITNESSES, plain},
+    scripts::{self, PAIR, TRIGGER, TRIGGER_CODE, WITNESSES, plain},
     world::World,
 };
+use crate::layout::Placement;
 
 pub(super) const SECOND: Duration = Duration::from_secs(1);
 pub(super) const N: [NodeId; 5] = [NodeId(0), NodeId(1), NodeId(2), NodeId(3), NodeId(4)];
@@ -166,6 +167,34 @@ fn a_busy_backbone_is_left_to_work_and_its_node_is_not_taken_for_dead() {
         assert_settles(&mut world);
         assert_uneventful(&world);
         assert_eq!(world.managers(), managers);
+    }
+}
+
+/// The observations that an assistant sends when `count` of its tasks die within 100 ms in which the manager is behind.
+fn observations_for_deaths(count: u32) -> usize {
+    let mut layout = scripts::layout(3, false);
+    let tasks = Vec::from_iter((1000..1000 + count).map(TaskId));
+    layout.tasks.extend(tasks.iter().map(|task| (*task, Placement::plain(N[0], SECOND))));
+    let mut world = World::of(1, layout, scripts::applet);
+    world.settle().unwrap();
+    world.network.observations = 0;
+    world.freeze(N[2], true);
+    for task in &tasks {
+        assert!(world.fail(*task, 1));
+        world.run_for(SECOND / 10 / count);
+    }
+    world.freeze(N[2], false);
+    assert_settles(&mut world);
+    assert!(tasks.iter().all(|task| world.truth(*task).starts == 2));
+    world.network.observations
+}
+
+#[test]
+fn the_reports_of_many_deaths_grow_only_with_their_number() {
+    // Each death and restart is four observations, and each may be repeated at a few beats.
+    for count in [25, 400] {
+        let sent = observations_for_deaths(count);
+        assert!(sent < 24 * count as usize, "{sent} for {count} deaths");
     }
 }
 

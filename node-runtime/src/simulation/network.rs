@@ -14,6 +14,8 @@ pub(super) struct Network {
     /// The longest usual delay. One message in fifty takes up to ten times that.
     pub(super) delay: Duration,
     pub(super) sent: u64,
+    /// The observations of tasks in all those messages.
+    pub(super) observations: usize,
 }
 
 impl Network {

@@ -427,6 +427,9 @@ impl World {
                 if self.random.u8(..100) == 0 {
                     envelope = serde_json::from_slice(&serde_json::to_vec(&envelope).unwrap()).unwrap();
                 }
+                if let Body::Taia(taia) = &envelope.body {
+                    self.network.observations += taia.report.observations.len();
+                }
                 let delays = self.network.carry(id, to, &mut self.random);
                 for (envelope, delay) in std::iter::repeat_n(envelope, delays.len()).zip(delays) {
                     self.schedule(delay, to, false, Happening::Input(Input::Message(envelope)));
