@@ -64,7 +64,7 @@ fn a_cluster_file_that_hangs_stops_a_reboot_and_a_reload_and_nothing_else() {
     stall(&site, "cluster.toml");
     site.nodes[&0].signal(Signal::HUP);
     site.as_task(2, "error 5").ok();
-    site.await_log("node0", "N0 (line 1)");
+    site.await_log("node0", "N0 (line 2)");
     site.kill_and_await_restart(1);
     site.await_log("node0", "this node does not reboot, since it could not start again: cluster.toml: it, or a file");
     site.await_status(Some(0), "the reload fails", |status| has_problem(status, "takes too long to read"));
