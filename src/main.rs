@@ -47,6 +47,11 @@ struct Cli {
 
 fn main() -> ExitCode {
     rcode_node::serve_as_keeper();
+    let command = Cli::parse().command;
+    // For any other command, an alarm is its caller's time-out.
+    if matches!(command, commands::Command::Node(_) | commands::Command::Broker(_)) {
+        rcode_node::cancel_timers();
+    }
     rcode_node::reset_signals();
-    Cli::parse().command.run().map_or_else(|error| terminal::report(&error), |()| ExitCode::SUCCESS)
+    command.run().map_or_else(|error| terminal::report(&error), |()| ExitCode::SUCCESS)
 }

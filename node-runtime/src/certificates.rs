@@ -13,21 +13,14 @@ use crate::{
     file_reader::FileReader,
     locks::lock,
     negotiation::Approach,
-    problems::{Problems, Topic},
+    problems::{CertificateRole, Problems, Topic},
 };
 
 const CHECK_EVERY: Duration = Duration::from_secs(10);
 
-/// What a certificate is used for.
-#[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
-pub(crate) enum Role {
-    Client,
-    Metrics,
-}
-
 #[derive(Clone)]
 pub(crate) struct Certificates {
-    in_use: Arc<Mutex<BTreeMap<Role, Validity>>>,
+    in_use: Arc<Mutex<BTreeMap<CertificateRole, Validity>>>,
     problems: Problems,
 }
 
@@ -36,7 +29,7 @@ impl Certificates {
         Self { in_use: Arc::default(), problems }
     }
 
-    pub(crate) fn set(&self, role: Role, certificate: Option<Validity>) {
+    pub(crate) fn set(&self, role: CertificateRole, certificate: Option<Validity>) {
         self.problems.set(Topic::Certificate(role), certificate.as_ref().and_then(Validity::warning));
         match certificate {
             Some(certificate) => lock(&self.in_use).insert(role, certificate),
@@ -59,7 +52,7 @@ impl Certificates {
                 && let Ok((Some(renewed), tls)) = reader.run(CHECK_EVERY, move || (tls.validity(), tls)).await
                 && approach.borrow().tls == tls
             {
-                self.set(Role::Client, Some(renewed));
+                self.set(CertificateRole::Client, Some(renewed));
             }
             for (role, certificate) in lock(&self.in_use).iter() {
                 self.problems.set(Topic::Certificate(*role), certificate.warning());

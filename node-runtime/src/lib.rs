@@ -62,7 +62,7 @@ mod workshop;
 pub use config::ClusterFile;
 pub use control::client::{call, inject, list_incidents, query_status};
 pub use node::{Node, NodeError, Options};
-pub use supervision::{format_output, reap_orphans, reset_signals, serve_as_keeper};
+pub use supervision::{cancel_timers, format_output, reap_orphans, reset_signals, serve_as_keeper};
 pub use toolset::Ending;
 #[doc(hidden)]
 pub use {

@@ -8,9 +8,16 @@ use std::{
 use rcode_ariel::{NodeId, TaskId};
 use tokio::sync::Notify;
 
-use crate::{certificates::Role, locks::lock};
+use crate::locks::lock;
 
 const LISTED_KEEPERS: usize = 20;
+
+/// What a certificate is used for.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
+pub(crate) enum CertificateRole {
+    Client,
+    Metrics,
+}
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
 pub(crate) enum Topic {
@@ -20,7 +27,7 @@ pub(crate) enum Topic {
     History,
     Socket,
     Broker,
-    Certificate(Role),
+    Certificate(CertificateRole),
     Peer(NodeId),
     /// The last, so that many of them crowd out no other.
     Keeper(TaskId),

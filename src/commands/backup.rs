@@ -18,6 +18,8 @@ use crate::{
 };
 
 const MAX_BYTES: usize = 2 << 30;
+/// How every backup begins.
+const MAGIC: &[u8] = b"RCBKUP";
 const PART_BYTES: usize = 1 << 20;
 /// For the largest backup, over a slow link.
 const PATIENCE: Duration = Duration::from_secs(3600);
@@ -62,10 +64,9 @@ impl Export {
             .await?;
         ensure!(file.len() <= MAX_BYTES, "the broker sent more than the 2 GiB that a backup holds");
         let Some(path) = path else { return write_out(&file) };
-        // Backups begin alike.
         let begins_alike = |old: std::fs::File| {
             let mut start = Vec::new();
-            old.take(6).read_to_end(&mut start).is_ok() && file.starts_with(&start)
+            old.take(MAGIC.len() as u64).read_to_end(&mut start).is_ok() && MAGIC.starts_with(&start)
         };
         let is_free = !path.exists() || (path.is_file() && std::fs::File::open(&path).is_ok_and(begins_alike));
         ensure!(is_free, "{}: it is there, and is not a backup; choose another name", path.display());
@@ -74,11 +75,26 @@ impl Export {
     }
 }
 
+/// Spares reading and sending a large file of another kind. A pipe cannot be read twice, so it passes.
+fn may_be_backup(path: &Path) -> bool {
+    let is_small_enough = path.metadata().is_ok_and(|it| it.is_file() && it.len() <= MAX_BYTES as u64);
+    let mut start = Vec::new();
+    let read = |file: std::fs::File| file.take(MAGIC.len() as u64).read_to_end(&mut start);
+    !is_small_enough || std::fs::File::open(path).and_then(read).is_err() || start == MAGIC
+}
+
 impl Import {
     pub(crate) async fn run(self) -> anyhow::Result<()> {
         let file = match self.file == Path::new("-") {
             true => text::read_bounded(stdio::input(), Path::new("standard input"), MAX_BYTES)?,
-            false => text::read_bytes(&self.file, MAX_BYTES)?,
+            false => {
+                ensure!(
+                    may_be_backup(&self.file),
+                    "{}: the backup is refused: it is not one; `rcode export` makes one",
+                    self.file.display()
+                );
+                text::read_bytes(&self.file, MAX_BYTES)?
+            }
         };
         let parts: Vec<_> =
             file.chunks(PART_BYTES).map(|part| v1::BackupPart { bytes: part.to_vec().into() }).collect();

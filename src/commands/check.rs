@@ -65,9 +65,9 @@ fn check(path: &Path) -> Result<Diagnostics, FileError> {
         if is_policy(&content) {
             rcode_broker::check_policy(path, &content)
         } else {
-            ClusterFile::load(path)?
-                .check_token()
-                .map_err(|error| FileError::new(path, format_args!("token_file: {error}")))
+            let file = ClusterFile::load(path)?;
+            file.check_token().map_err(|error| FileError::new(path, format_args!("token_file: {error}")))?;
+            file.check_certificate().map_err(|error| FileError::new(path, format_args!("tls.cert: {error}")))
         }?;
         return Ok(Diagnostics::default());
     }

@@ -74,7 +74,7 @@ fn a_cluster_file_that_hangs_stops_a_reboot_and_a_reload_and_nothing_else() {
 #[ignore = "needs strace"]
 fn the_main_thread_opens_no_file_and_starts_no_process() {
     let probed = task(1, 0, "exec sleep 1000", "start_grace = '20s'\nprobe = { command = ['touch', 'probed'] }");
-    let script = "WATCHDOG 10 WATCHES T1 HEARTBEATS EVERY 3 S END IF [ FAULTY T* ] THEN RESTART @1 CALL 1 FI";
+    let script = "WATCHDOG 10 WATCHES T1 HEARTBEATS EVERY 3 S END\nIF [ FAULTY T* ] THEN RESTART @1; CALL 1 FI";
     let rest = probed + &puppet(2, 0, "") + "[[hook]]\nid = 1\ncommand = ['touch', 'hooked']\n";
     let mut site = Site::scripted(1, &rest, script);
     let (address, pid) = (site.addresses[5].to_string(), site.await_run(1, 1));

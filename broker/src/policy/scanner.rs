@@ -3,7 +3,7 @@
 
 use std::{
     collections::{BTreeMap, BTreeSet},
-    fs::File,
+    fs::{File, Metadata},
     os::unix::fs::MetadataExt,
     path::{Path, PathBuf},
     time::{Duration, Instant},
@@ -92,7 +92,9 @@ impl Scanner {
 
     fn follow(&mut self, home: &Path, paths: &BTreeMap<String, PathBuf>) {
         self.writes.follow(home.to_owned(), paths.values().cloned().collect());
-        let new_folders = self.watch(paths.values().filter_map(|path| path.parent()).chain([home]).collect());
+        let folders = paths.values().filter_map(|path| path.parent()).chain([home]);
+        let linked = paths.values().map(PathBuf::as_path).filter(|path| has_other_name(path));
+        let new_folders = self.watch(folders.chain(linked).collect());
         let is_new = |name: &String, path: &PathBuf| match path.parent() {
             Some(folder) if new_folders.contains(folder) => true,
             folder => folder != Some(home) && self.paths.as_ref().and_then(|known| known.get(name)) != Some(path),
@@ -106,7 +108,7 @@ impl Scanner {
         }
     }
 
-    /// Watches just these `folders`, and gives those that were not watched before.
+    /// Watches just these `folders` and files, and gives those that were not watched before.
     fn watch(&mut self, folders: BTreeSet<&Path>) -> BTreeSet<PathBuf> {
         let (Some(watcher), mut new) = (&mut self.watcher, BTreeSet::new()) else { return BTreeSet::new() };
         for (path, _) in self.watched.extract_if(.., |path, open| !folders.contains(&**path) || !is_at(open, path)) {
@@ -123,6 +125,14 @@ impl Scanner {
         }
         new
     }
+}
+
+/// Whether it is a hard link or a mount, and so may be written in a way that its folder hears nothing of.
+fn has_other_name(file: &Path) -> bool {
+    let folder = file.parent().and_then(|folder| folder.metadata().ok());
+    let is_shared =
+        |(file, folder): (Metadata, Metadata)| file.is_file() && (file.nlink() > 1 || file.dev() != folder.dev());
+    file.metadata().ok().zip(folder).is_some_and(is_shared)
 }
 
 fn is_at(open: &File, path: &Path) -> bool {
@@ -196,6 +206,14 @@ mod tests {
         rig.waits_for(File::create(rig.path("elsewhere/plant")).unwrap());
         fs::rename(rig.path("elsewhere"), rig.path("before")).unwrap();
         fs::create_dir(rig.path("elsewhere")).unwrap();
+        rig.waits_for(File::create(rig.path("elsewhere/plant")).unwrap());
+    }
+
+    #[test]
+    fn a_write_through_a_hard_link_is_waited_for() {
+        let mut rig = Rig::new();
+        fs::hard_link(rig.path("policies/a.toml"), rig.path("elsewhere/plant")).unwrap();
+        rig.scanner.scan();
         rig.waits_for(File::create(rig.path("elsewhere/plant")).unwrap());
     }
 

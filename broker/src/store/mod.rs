@@ -50,8 +50,8 @@ pub(crate) enum StoreError {
     Format { found: u32, known: u32 },
     #[error(
         "the store is damaged: {0}. Replace the whole data folder with a copy of it; or move it away, start the broker, \
-         and `rcode import` a backup. To try what is left of it, delete store.mark; tokens that you ended may then work \
-         again"
+         and `rcode import` a backup. If there is a store.mark, deleting it lets the broker try what is left; tokens \
+         that you ended may then work again"
     )]
     Damaged(String),
     #[error("{0}")]

@@ -96,6 +96,11 @@ impl ClusterFile {
         if self.brokers.is_empty() { Ok(()) } else { secret::read_token(&self.token_file).map(drop) }
     }
 
+    /// Checks that its client certificate is valid now, if it has one.
+    pub fn check_certificate(&self) -> Result<(), String> {
+        self.tls.validity().map_or(Ok(()), |validity| validity.check_renewal(None))
+    }
+
     /// What it has for an applet to require.
     pub fn cluster(&self) -> Cluster {
         let mut cluster = self.layout.offer();

@@ -31,10 +31,9 @@ pub(crate) async fn bind(
     let own = resolver.addresses(host, LOOKUP).await?;
     let peers = addresses.iter().filter(|(node, _)| **node != me).map(|(_, address)| address.clone());
     if let Some(loopback) = own.iter().find(|address| address.ip().is_loopback())
-        && listen.is_none()
         && any_is_remote(peers, resolver).await
     {
-        if is_machine_name(host) {
+        if listen.is_none() && is_machine_name(host) {
             tracing::info!(
                 "{host} is {loopback} here, which other machines cannot reach, so this node listens on every address; `listen` chooses one"
             );

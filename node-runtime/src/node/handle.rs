@@ -3,10 +3,7 @@
 use rcode_proto::{tls::Validity, v1};
 use tokio::sync::{mpsc, oneshot};
 
-use crate::{
-    certificates::{Certificates, Role},
-    control::server::StatusRequest,
-};
+use crate::{certificates::Certificates, control::server::StatusRequest, problems::CertificateRole};
 
 /// A way to a running node that touches no file. It may change in any release.
 #[derive(Clone)]
@@ -30,6 +27,6 @@ impl Handle {
 
     /// Has the node warn when the certificate of its metrics is about to expire.
     pub fn set_metrics_certificate(&self, certificate: Option<Validity>) {
-        self.certificates.set(Role::Metrics, certificate);
+        self.certificates.set(CertificateRole::Metrics, certificate);
     }
 }

@@ -12,7 +12,7 @@ use super::{
 };
 use crate::{
     applet::{Terms, Verified},
-    certificates::Role,
+    problems::CertificateRole,
     problems::Topic,
     supervision::Program,
     workshop::Repertoire,
@@ -124,7 +124,7 @@ impl Node {
     /// Has the broker's stream opened anew, if anything that it began with has changed.
     pub(super) fn announce(&mut self, access: Access) {
         self.certificate.clone_from(&access.certificate);
-        self.certificates.set(Role::Client, access.certificate.clone());
+        self.certificates.set(CertificateRole::Client, access.certificate.clone());
         self.report();
         let approach = Arc::new(access.approach(&self.member));
         self.approach.send_if_modified(|told| std::mem::replace(told, approach) != *told);

@@ -19,7 +19,7 @@ use super::{
     handle::Handle,
 };
 use crate::{
-    certificates::{Certificates, Role},
+    certificates::Certificates,
     clock::Clock,
     control::server as control,
     file_reader::FileReader,
@@ -28,6 +28,7 @@ use crate::{
     links::{Greeting, Links, listening, saved_addresses},
     member::Member,
     negotiation::{Dialer, Negotiator},
+    problems::CertificateRole,
     problems::Problems,
     resolver::Resolver,
     shelf::Shelf,
@@ -96,7 +97,7 @@ impl Node {
         let ((status, reports), (answers, answered), (asking, requests)) =
             (watch::channel(reporter.own(&member, clock.now())), mpsc::channel(16), mpsc::channel(16));
         let (certificates, certificate) = (Certificates::new(problems.clone()), access.certificate.clone());
-        certificates.set(Role::Client, certificate.clone());
+        certificates.set(CertificateRole::Client, certificate.clone());
         let approach = watch::Sender::new(Arc::new(access.approach(&member)));
         let negotiator = Negotiator {
             approach: approach.subscribe(),

@@ -168,10 +168,12 @@ impl Disk {
                 match Verified::check(file.clone(), &self.terms).and_then(admitted) {
                     Ok(applet) => standing.accept(applet.into(), origin, generation),
                     Err(Refusal { reason, .. }) => {
-                        let problem = format_args!("the saved applet is damaged or no longer fits: {reason}");
-                        damaged(FileError::new(&self.folder.join(&name), problem));
                         // The mistake may be in the cluster file, and then a reload brings the applet back.
                         let whole = Verified::unvouched(file).filter(|it| stock::file_name(&it.id.digest) == name);
+                        if whole.is_none() {
+                            let problem = format_args!("the saved applet is damaged: {reason}");
+                            damaged(FileError::new(&self.folder.join(&name), problem));
+                        }
                         standing.withdrawn = whole.map(|applet| {
                             let why = format!("the saved applet {} is not in force: {reason}", applet.id);
                             (applet.into(), why)

@@ -13,6 +13,7 @@ use std::{
 use rustix::process::Pid;
 
 use super::{
+    leftovers::{MARK, set_limit_mark},
     program::{NOT_INHERITED, Program, Variables},
     system::{self, GroupKiller, Image, PidVariable, Stack},
 };
@@ -35,6 +36,9 @@ fn text(parts: &[&OsStr]) -> io::Result<CString> {
 
 impl Launcher {
     pub(super) fn new(program: &Program, open_files: Option<u64>) -> io::Result<Self> {
+        if let Some(mark) = program.env.get(MARK) {
+            set_limit_mark(mark);
+        }
         let mut env = BTreeMap::<OsString, OsString>::from_iter(std::env::vars_os());
         env.retain(|name, _| NOT_INHERITED.iter().all(|own| name != own));
         env.extend(program.env.iter().map(|(name, value)| (name.into(), value.into())));

@@ -7,7 +7,8 @@ use std::{
     time::{Duration, Instant},
 };
 
-use rustix::process::Signal;
+use rustix::process::{Resource, Rlimit, Signal, getrlimit, setrlimit};
+use sha2::{Digest, Sha256};
 use tokio::sync::Mutex;
 
 use super::{
@@ -17,6 +18,25 @@ use super::{
 
 /// The variable that marks every process of a node's programs, unless one clears its environment.
 pub(crate) const MARK: &str = "RCODE_OWNER";
+
+/// The second mark of the processes whose [`MARK`] begins like this one, up to its first `/`: their limit on file locks.
+///
+/// Servers such as nginx write their title over their environment. This limit is inherited too, Linux does not enforce
+/// it, and no program touches it.
+fn limit_mark(mark: &str) -> u64 {
+    let owner = Sha256::digest(mark.split('/').next().unwrap_or(mark));
+    owner[..7].iter().fold(1, |number, byte| number << 8 | u64::from(*byte))
+}
+
+/// Gives this keeper, and so all that it starts, the second mark. Under a lower hard limit they have only the first.
+pub(super) fn set_limit_mark(mark: &str) {
+    let _ = setrlimit(Resource::Locks, Rlimit { current: Some(limit_mark(mark)), ..getrlimit(Resource::Locks) });
+}
+
+fn read_limit_mark(pid: i32) -> Option<u64> {
+    let limits = fs::read_to_string(format!("/proc/{pid}/limits")).ok()?;
+    limits.lines().find_map(|line| line.strip_prefix("Max file locks"))?.split_whitespace().next()?.parse().ok()
+}
 
 /// A process that has outlived SIGKILL for this long is reported.
 const PATIENCE: Duration = Duration::from_secs(5);
@@ -31,6 +51,8 @@ struct Table {
     by_identity: HashMap<Identity, Process>,
     /// The sessions in which each mark occurs, except the node's own.
     marks: BTreeMap<Vec<u8>, HashSet<i32>>,
+    /// The same processes, by their second mark.
+    by_limit_mark: HashMap<u64, Vec<Process>>,
 }
 
 impl Table {
@@ -42,6 +64,9 @@ impl Table {
             table.by_identity.insert(process.id, process);
             if Some(process.session) != own_session && process.session != 0 {
                 table.by_session.entry(process.session).or_default().push(process);
+                if let Some(mark) = read_limit_mark(process.id.pid) {
+                    table.by_limit_mark.entry(mark).or_default().push(process);
+                }
                 let environment = fs::read(format!("/proc/{}/environ", process.id.pid)).unwrap_or_default();
                 for mark in environment.split(|byte| *byte == 0).filter_map(|it| it.strip_prefix(prefix.as_bytes())) {
                     table.marks.entry(mark.to_vec()).or_default().insert(process.session);
@@ -111,6 +136,9 @@ impl Leftovers {
         let mark = self.mark.as_bytes();
         let marks = table.marks.range(mark.to_vec()..).take_while(|(found, _)| found.starts_with(mark));
         let marked = marks.flat_map(|(_, sessions)| sessions).filter_map(|session| table.by_session.get(session));
+        // The second mark is the same for all the runs of a node.
+        let limited = table.by_limit_mark.get(&limit_mark(&self.mark)).filter(|_| self.keeper.is_none());
+        let marked = marked.chain(limited);
         // A dying process loses its environment before it is gone.
         let known = self.killed.iter().chain(self.keeper.iter().map(|hello| &hello.keeper));
         // A dead keeper's children go to the nursery, whose other children are keepers, in its own session.

@@ -40,4 +40,4 @@ pub use nursery::serve_as_keeper;
 pub use output::format_output;
 pub(crate) use program::{Program, Variables, Wiring};
 pub(crate) use supervisor::Supervisor;
-pub use system::reset_signals;
+pub use system::{cancel_timers, reset_signals};

@@ -48,6 +48,20 @@ fn set_mask(set: &libc::sigset_t) {
     unsafe { libc::sigprocmask(libc::SIG_SETMASK, set, std::ptr::null_mut()) };
 }
 
+/// Stops the timers that a launcher may have left running, which would end a daemon. Call it before [`reset_signals`].
+#[doc(hidden)]
+pub fn cancel_timers() {
+    for timer in [libc::ITIMER_REAL, libc::ITIMER_VIRTUAL, libc::ITIMER_PROF] {
+        // SAFETY: zeroes are a valid value, which turns the timer off; the old one is not asked for.
+        unsafe { libc::setitimer(timer, &std::mem::zeroed(), std::ptr::null_mut()) };
+    }
+    // To ignore a signal discards it if it is pending, as it is if a timer has run out while it was blocked.
+    for signal in [libc::SIGALRM, libc::SIGVTALRM, libc::SIGPROF] {
+        set_disposition(signal, libc::SIG_IGN);
+        set_disposition(signal, libc::SIG_DFL);
+    }
+}
+
 /// Undoes what a launcher may have left that would make this process deaf: blocked signals, and an ignored SIGCHLD.
 ///
 /// Call it before any thread is started.

@@ -117,7 +117,8 @@ fn a_flipped_bit_in_any_file_is_refused_or_loses_nothing() {
 #[test]
 fn each_kind_of_damage_is_refused_every_time_and_each_way_to_restore_works() {
     let (mut site, facts) = used();
-    let damages: [(&str, fn(&Site)); 9] = [
+    type Damage = fn(&Site);
+    let damages: [(&str, Damage); 9] = [
         ("a flipped header", |site| site.flip(DB, 5, 0)),
         ("a cut file", |site| site.truncate(DB, site.path(DB).metadata().unwrap().len() / 2)),
         ("an empty file", |site| site.truncate(DB, 0)),

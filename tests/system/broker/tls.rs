@@ -121,6 +121,7 @@ fn a_certificate_that_ends_soon_is_warned_of_and_one_that_has_ended_is_refused()
     site.await_log("node0", "the metrics keep their certificate: metrics.pem: the certificate expired at");
     site.await_status(Some(0), "the reload is refused", |status| status.to_string().contains("is not reloaded"));
     assert!(status().contains("the reload is refused"));
+    site.rcode("check cluster.toml").fails(1, "client.pem: the certificate expired at");
 
     site.certify("ca", &["broker", "client", "metrics"]);
     hang_up();

@@ -1,4 +1,5 @@
-/* Runs its arguments as a careless launcher would: with every signal ignored and blocked, and a descriptor left open. */
+/* Runs its arguments as a careless launcher would: with signals ignored and blocked, an alarm set, and a
+ * descriptor left open. */
 #include <signal.h>
 #include <unistd.h>
 
@@ -9,6 +10,8 @@ int main(int count, char **words) {
     for (int number = 1; number <= SIGRTMAX; number++) {
         signal(number, SIG_IGN);
     }
+    signal(SIGALRM, SIG_DFL);
+    ualarm(1000, 0);
     if (count > 1 && dup2(STDERR_FILENO, 47) >= 0) {
         execv(words[1], words + 1);
     }

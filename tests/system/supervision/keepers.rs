@@ -24,6 +24,20 @@ fn a_tasks_group_dies_when_every_process_of_its_node_is_killed_at_once() {
 }
 
 #[test]
+fn the_next_node_finds_a_daemon_that_has_left_its_session_and_its_environment() {
+    let mut site = Site::running(1, &task(1, 0, &format!("setsid {UNMARKED}"), ""));
+    let (worker, keeper) = (wait_for("the worker", || site.pids("workers").pop()), parent(site.await_run(1, 1)));
+    let all = [keeper, parent(keeper), site.nodes[&0].pid()];
+    all.into_iter().for_each(freeze);
+    all.into_iter().for_each(|pid| signal(pid, Signal::KILL));
+    site.nodes.clear();
+    assert!(is_alive(worker));
+    site.start_node(0);
+    site.await_run(1, 2);
+    assert_dead(&[worker]);
+}
+
+#[test]
 fn daemons_die_too_when_a_node_and_a_keeper_are_killed_together_or_the_keeper_is_stopped() {
     let mut site = Site::running(1, &task(1, 0, BROOD, ""));
     for (run, fate) in [(1, Signal::KILL), (2, Signal::STOP)] {

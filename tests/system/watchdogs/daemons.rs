@@ -64,6 +64,7 @@ fn a_daemon_that_says_that_it_stops_has_its_stop_grace_and_no_more() {
     assert_eq!((site.runs(1).len(), &task_in(&site.status(Some(0)), 1)["state"]), (1, &"stopping".into()));
     site.await_run(1, 2);
     site.await_log("node0", "T1 says that it is stopping");
+    site.await_log("node0", "no heartbeat for watchdog 10 within its `stop_grace` after STOPPING=1");
 }
 
 #[test]

@@ -78,7 +78,8 @@ impl Shared {
             }
             self.follow_anew();
         }
-        Err(StoreError::Unreachable("etcd does not send its changes; see that a majority of its members runs".into()))
+        let advice = "see that a majority of its members runs, and that the link to it carries 8 Mbit/s";
+        Err(StoreError::Unreachable(format!("etcd does not send its changes; {advice}")))
     }
 
     fn follow_anew(&mut self) {

@@ -23,6 +23,7 @@ impl Watchdogs {
                 }
                 if heart.stage == Stage::Running {
                     heart.excused_until = now;
+                    heart.excuse = None;
                 }
                 heart.note_notification(now);
                 return self.beat(desk, task, now);
@@ -31,18 +32,18 @@ impl Watchdogs {
             // Each stage has its time once, however often it is announced.
             Notification::Reloading if heart.stage == Stage::Running => {
                 heart.stage = Stage::Reloading;
-                heart.excused_until = heart.excused_until.max(now + placement.start_grace);
+                heart.excuse(now + placement.start_grace, "its `start_grace` after RELOADING=1");
             }
             Notification::Stopping if heart.stage != Stage::Stopping => {
                 heart.stage = Stage::Stopping;
-                heart.excused_until = heart.excused_until.max(now + placement.stop_grace);
+                heart.excuse(now + placement.stop_grace, "its `stop_grace` after STOPPING=1");
                 if desk.host.is_live(task, heart.run) {
                     desk.tell(format!("{task} says that it is stopping"));
                 }
             }
             Notification::Reloading | Notification::Stopping => {}
             Notification::Extend(time) => {
-                heart.excused_until = heart.excused_until.max(now + time);
+                heart.excuse(now + time, "the time that it had asked for");
                 desk.host.extend_grace(task, time, now);
             }
             Notification::Period(period) => {

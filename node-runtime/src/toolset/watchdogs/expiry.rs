@@ -28,8 +28,14 @@ impl Watchdogs {
             return self.tom.once(Timer::Deadline(id), self.rejoined, period);
         }
         let (watched, misses) = (watchdog.placed.declared.watches, watchdog.misses.saturating_add(1));
-        let mut text = format!("no heartbeat for watchdog {} within {}", id.0, humantime::format_duration(period));
-        if let Some(failure) = watched.and_then(|task| self.hearts.get(&task)?.probe_failure.as_ref()) {
+        let heart = watched.and_then(|task| self.hearts.get(&task));
+        let excused = heart.filter(|heart| desk.now - heart.excused_until < period);
+        let time = match excused.and_then(|heart| heart.excuse) {
+            Some(excuse) => excuse.to_owned(),
+            None => humantime::format_duration(period).to_string(),
+        };
+        let mut text = format!("no heartbeat for watchdog {} within {time}", id.0);
+        if let Some(failure) = heart.and_then(|heart| heart.probe_failure.as_ref()) {
             text += &format!("; its probe {failure}");
         }
         if watchdog.placed.home == desk.me() {

@@ -31,6 +31,8 @@ pub(super) struct Heart {
     pub(super) stage: Stage,
     /// No heartbeat is due before this.
     pub(super) excused_until: Time,
+    /// That time in words, until a heartbeat ends it.
+    pub(super) excuse: Option<&'static str>,
     /// What it has asked for, in place of the script's period. Zero is for none at all.
     pub(super) own_period: Option<Duration>,
     pub(super) is_probing: bool,
@@ -46,6 +48,13 @@ impl Heart {
     pub(super) fn feel(&mut self, now: Time) -> Option<Time> {
         let (stamp, age) = self.pulse.as_ref()?.last()?;
         (std::mem::replace(&mut self.stamp, stamp) != stamp).then(|| now.before(age))
+    }
+
+    pub(super) fn excuse(&mut self, until: Time, words: &'static str) {
+        if until > self.excused_until {
+            self.excused_until = until;
+            self.excuse = Some(words);
+        }
     }
 
     pub(super) fn set_relay(&self, wanted: bool) {
