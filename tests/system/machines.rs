@@ -100,9 +100,10 @@ fn the_main_thread_opens_no_file_and_starts_no_process() {
     fs::remove_file(site.path("node0/node.sock")).unwrap();
     wait_until("the socket is back", || site.path("node0/node.sock").exists());
     strace.stop();
-    // Signals and new threads are no work for the disk.
+    // Signals, new threads, /dev/null and a look at a pipe wait for no disk.
+    let harmless = ["--- SIG", "CLONE_THREAD", "\"/dev/null\"", "\"\", {st_mode=S_IFIFO"];
     let calls = site.lines("calls");
-    let slow = Vec::from_iter(calls.iter().filter(|call| !call.starts_with("---") && !call.contains("CLONE_THREAD")));
+    let slow = Vec::from_iter(calls.iter().filter(|call| !harmless.iter().any(|part| call.contains(part))));
     assert!(calls.iter().any(|call| call.contains("SIGHUP")) && slow.is_empty(), "{slow:#?}");
 }
 
