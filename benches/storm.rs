@@ -82,7 +82,10 @@ fn kill_all(count: u32) {
     (1..=count).for_each(|id| _ = site.await_run(id, 2));
     let (took, work) = (began.elapsed(), processor_time(node) - before);
     assert!(!site.read("node0.log").contains("backbone hangs"));
-    figure(&format!("{count} tasks"), format!("all run again after {took:.2?}; the node works {work:.0?}"));
+    figure(
+        &format!("{count} tasks"),
+        format!("all run again after {took:.2?}; the node works {} ms", work.as_millis()),
+    );
 }
 
 fn main() {

@@ -39,6 +39,11 @@ impl Guard {
         self.tom.next_deadline()
     }
 
+    /// Whether the next look may find it silent for too long.
+    pub(crate) fn is_last_look(&self) -> bool {
+        self.looks + 1 >= Self::LOOKS
+    }
+
     /// Returns whether the backbone has been silent for too long.
     pub(crate) fn tick(&mut self, now: Time) -> bool {
         self.looks += u32::from(self.tom.pop_due(now).is_some());

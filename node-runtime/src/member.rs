@@ -254,6 +254,11 @@ impl Member {
         toolset.handle(around, input);
     }
 
+    /// Whether [`Self::is_backbone_busy`] may count in the next [`Self::advance`].
+    pub(crate) fn is_backbone_overdue(&self) -> bool {
+        self.guard.is_last_look()
+    }
+
     /// When [`Self::advance`] is next due.
     pub(crate) fn due(&self) -> Option<Time> {
         [self.host.next_deadline(), self.guard.next_deadline(), self.toolset.next_deadline()]

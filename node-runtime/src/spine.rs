@@ -1,9 +1,11 @@
 //! The backbone's thread. It has one of its own so that, if it hangs, the rest of the node can say so and replace it.
 
 use std::{
+    fs::File,
     io,
+    os::unix::fs::FileExt,
     sync::{
-        Arc,
+        Arc, OnceLock,
         atomic::{AtomicU64, AtomicUsize, Ordering},
         mpsc::{self, RecvTimeoutError},
     },
@@ -34,6 +36,8 @@ pub(crate) struct Spine {
     waiting: Arc<AtomicUsize>,
     /// When the step that it is in began, or [`IDLE`].
     step_began: Arc<AtomicU64>,
+    /// The thread's `stat` in `/proc`.
+    stat: Arc<OnceLock<File>>,
     pub(crate) outputs: tokio::sync::mpsc::Receiver<Vec<Output>>,
     pub(crate) thread: JoinHandle<()>,
 }
@@ -52,7 +56,10 @@ impl Spine {
             now
         };
         let idle = Arc::clone(&step_began);
+        let stat = Arc::new(OnceLock::new());
+        let own_stat = Arc::clone(&stat);
         let thread = std::thread::Builder::new().name("backbone".into()).spawn(move || {
+            let _ = File::open("/proc/thread-self/stat").map(|file| own_stat.set(file));
             let mut backbone = Backbone::new(seed, clock.now());
             loop {
                 let outputs = backbone.advance(begin_step());
@@ -74,13 +81,21 @@ impl Spine {
                 }
             }
         })?;
-        Ok(Self { inputs, batch: Vec::new(), waiting, step_began, outputs, thread })
+        Ok(Self { inputs, batch: Vec::new(), waiting, step_began, stat, outputs, thread })
     }
 
-    /// Whether it is at work, or has said something that the main thread has yet to hear.
+    /// Whether it is at work, waits for a processor, or has said something that the main thread has yet to hear.
     pub(crate) fn is_busy(&self, now: Time) -> bool {
         let began = self.step_began.load(Ordering::Relaxed);
-        (began != IDLE && now - Time(began) < LONGEST_STEP) || !self.outputs.is_empty()
+        let is_working = if began == IDLE { self.is_runnable() } else { now - Time(began) < LONGEST_STEP };
+        is_working || !self.outputs.is_empty()
+    }
+
+    /// The kernel answers this from memory, so the main thread may ask.
+    fn is_runnable(&self) -> bool {
+        let mut start = [0; 64];
+        let length = self.stat.get().and_then(|stat| stat.read_at(&mut start, 0).ok()).unwrap_or_default();
+        start[..length].windows(3).any(|field| field == b") R")
     }
 
     pub(crate) fn send(&mut self, input: Input) {

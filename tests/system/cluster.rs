@@ -245,6 +245,28 @@ fn saturated_cores_bring_no_suspicion() {
     assert_no_suspicion(&site);
 }
 
+fn backbone_thread(site: &Site, node: u32) -> libc::pid_t {
+    let mut threads = std::fs::read_dir(format!("/proc/{}/task", site.nodes[&node].pid())).unwrap().flatten();
+    let is_backbone = |thread: &std::fs::DirEntry| {
+        std::fs::read_to_string(thread.path().join("comm")).is_ok_and(|name| name == "backbone\n")
+    };
+    threads.find(is_backbone).unwrap().file_name().to_str().unwrap().parse().unwrap()
+}
+
+#[test]
+#[ignore = "needs chrt and taskset"]
+fn a_backbone_that_gets_no_processor_is_not_taken_for_hung() {
+    let site = Site::running(1, &worker(1, 0));
+    let thread = backbone_thread(&site, 0);
+    let starve = format!(
+        "cpu=$(taskset -cp $$ | grep -o '[0-9]*$') && taskset -cp $cpu {thread} && chrt --idle -p 0 {thread} || exit
+        for hog in 1 2 3; do taskset -c $cpu timeout 4 sh -c 'while :; do :; done' & done; wait"
+    );
+    crate::harness::Outcome::of(&mut site.program("sh", &["-c", &starve])).ok();
+    site.kill_and_await_restart(1);
+    assert!(!site.read("node0.log").contains("backbone hangs"));
+}
+
 #[test]
 #[ignore = "needs ptrace"]
 #[allow(unsafe_code, reason = "only ptrace stops one thread of a process")]
@@ -252,11 +274,7 @@ fn a_hung_backbone_is_revived_in_place_and_no_task_notices() {
     let site = Site::running(3, &[worker(1, 0), worker(2, 2)].concat());
     let bystander = site.await_run(2, 1);
     for (id, witness) in [(0, "node2"), (2, "node0")] {
-        let threads = std::fs::read_dir(format!("/proc/{}/task", site.nodes[&id].pid())).unwrap().flatten();
-        let backbone = threads
-            .into_iter()
-            .find(|thread| std::fs::read_to_string(thread.path().join("comm")).unwrap() == "backbone\n");
-        let thread: libc::pid_t = backbone.unwrap().file_name().to_str().unwrap().parse().unwrap();
+        let thread = backbone_thread(&site, id);
         // SAFETY: these requests take no memory of ours, and the thread is of a child of this process.
         let trace = |request| unsafe { libc::ptrace(request, thread, 0_usize, 0_usize) };
         assert_eq!([libc::PTRACE_SEIZE, libc::PTRACE_INTERRUPT].map(trace), [0, 0]);

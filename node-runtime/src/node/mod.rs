@@ -209,8 +209,7 @@ impl Node {
                 () = std::future::ready(()), if std::mem::take(&mut self.has_news) || is_lull => {}
                 () = sleep_until(wake) => {}
             }
-            self.member.is_backbone_busy = self.spine.is_busy(self.clock.now());
-            effects.extend(self.member.advance(self.clock.now()));
+            effects.extend(self.advance());
             changed |= effects.iter().any(|effect| !matches!(effect, Effect::Send(..) | Effect::Tool(_)));
             match self.carry_out_all(effects).await? {
                 Next::GoOn => {}
@@ -236,12 +235,17 @@ impl Node {
         for _ in 0..self.tools.len() {
             self.tools.try_recv().into_iter().for_each(|input| self.member.hear_workshop(input, self.clock.now()));
         }
-        self.member.is_backbone_busy = self.spine.is_busy(self.clock.now());
         let heard = events.drain(..).flat_map(|(task, event)| {
             self.member.hear_keeper(task, event, self.clock.now());
-            self.member.advance(self.clock.now())
+            self.advance()
         });
         heard.collect()
+    }
+
+    fn advance(&mut self) -> Vec<Effect> {
+        let now = self.clock.now();
+        self.member.is_backbone_busy = self.member.is_backbone_overdue() && self.spine.is_busy(now);
+        self.member.advance(now)
     }
 
     /// A report lists every task, so with more of them it is made less often, and takes the same share of the time.
