@@ -63,24 +63,16 @@ fn measure(site: &Site, when: &str) {
     figure(when, format!("resident {memory} (peak {peak}), history {disk} kB, {dropped} incidents dropped"));
 }
 
-/// The processor time of a process's threads so far.
-fn processor_time(pid: u32) -> Duration {
-    let threads = std::fs::read_dir(format!("/proc/{pid}/task")).unwrap().flatten();
-    let read = |thread: std::fs::DirEntry| std::fs::read_to_string(thread.path().join("schedstat")).ok();
-    let nanoseconds = threads.filter_map(read).filter_map(|line| line.split(' ').next()?.parse::<u64>().ok());
-    Duration::from_nanos(nanoseconds.sum())
-}
-
 fn kill_all(count: u32) {
     let site = Site::running(1, &String::from_iter((1..=count).map(|id| task(id, 0, "exec sleep 1000", ""))));
     site.deploy("IF [ FAULTY T* ] THEN RESTART @1 FI");
     let pids = Vec::from_iter((1..=count).map(|id| site.await_run(id, 1)));
     sleep(Duration::from_secs(2));
     let node = site.nodes[&0].pid();
-    let (began, before) = (Instant::now(), processor_time(node));
+    let (began, before) = (Instant::now(), report::processor_time(&[node]));
     pids.into_iter().for_each(|pid| signal(pid, Signal::KILL));
     (1..=count).for_each(|id| _ = site.await_run(id, 2));
-    let (took, work) = (began.elapsed(), processor_time(node) - before);
+    let (took, work) = (began.elapsed(), report::processor_time(&[node]) - before);
     assert!(!site.read("node0.log").contains("backbone hangs"));
     figure(
         &format!("{count} tasks"),

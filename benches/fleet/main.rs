@@ -52,13 +52,6 @@ fn beside_etcd() {
     verdict("memory, over etcd's", own.proportional as f64 / peer.proportional as f64, 0.5);
 }
 
-/// The processor time of a process's present threads.
-fn processor_time(pid: u32) -> Duration {
-    let threads = fs::read_dir(format!("/proc/{pid}/task")).unwrap().flatten();
-    let figures = threads.filter_map(|thread| fs::read_to_string(thread.path().join("schedstat")).ok());
-    Duration::from_nanos(figures.map(|line| line.split(' ').next().unwrap().parse::<u64>().unwrap()).sum())
-}
-
 /// All that has crossed loopback, either way, with its TCP and IP headers.
 fn traffic() -> usize {
     fs::read_to_string("/sys/class/net/lo/statistics/tx_bytes").unwrap().trim().parse().unwrap()
@@ -70,9 +63,9 @@ fn descriptors(pid: u32) -> usize {
 
 /// What `work` gives, and for each of the `nodes`, the broker's microseconds of processor and the bytes that it took.
 fn cost<T>(broker: u32, nodes: usize, work: impl FnOnce() -> T) -> (T, f64, f64) {
-    let before = (processor_time(broker), traffic());
+    let before = (report::processor_time(&[broker]), traffic());
     let outcome = work();
-    let (time, bytes) = (processor_time(broker).saturating_sub(before.0), traffic() - before.1);
+    let (time, bytes) = (report::processor_time(&[broker]).saturating_sub(before.0), traffic() - before.1);
     (outcome, time.as_secs_f64() * 1e6 / nodes as f64, bytes as f64 / nodes as f64)
 }
 

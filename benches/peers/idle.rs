@@ -13,22 +13,15 @@ use crate::{
 const TASKS: usize = 10;
 const SPAN: Duration = Duration::from_secs(10);
 
-/// How long all threads of these processes have run.
-fn processor_time(pids: &[u32]) -> Duration {
-    let threads = pids.iter().flat_map(|pid| std::fs::read_dir(format!("/proc/{pid}/task")).unwrap().flatten());
-    let counts = threads.filter_map(|thread| std::fs::read_to_string(thread.path().join("schedstat")).ok());
-    counts.map(|line| Duration::from_nanos(line.split(' ').next().unwrap().parse().unwrap())).sum()
-}
-
 /// Its memory, and the percentage of a core that it takes. It has restarted a task, so that code counts too.
 fn measure(name: &str, mut supervisor: Supervisor) -> (Memory, f64) {
     supervisor.kill(1);
     // Until threads that were needed only at the start have ended.
     sleep(Duration::from_secs(11));
     let pids = supervisor.processes();
-    let (before, began) = (processor_time(&pids), Instant::now());
+    let (before, began) = (crate::report::processor_time(&pids), Instant::now());
     sleep(SPAN);
-    let share = 100.0 * (processor_time(&pids) - before).div_duration_f64(began.elapsed());
+    let share = 100.0 * (crate::report::processor_time(&pids) - before).div_duration_f64(began.elapsed());
     let memory = Memory::of(&pids);
     memory.print(&format!("{name}: memory of its {} processes", pids.len()));
     figure(&format!("{name}: percent of a core"), format!("{share:.3}"));

@@ -92,3 +92,10 @@ impl Memory {
         figure(what, format!("{all:.1} MiB, of which {anonymous:.1} MiB anonymous"));
     }
 }
+
+/// How long the present threads of these processes have run.
+pub(crate) fn processor_time(pids: &[u32]) -> Duration {
+    let threads = pids.iter().flat_map(|pid| std::fs::read_dir(format!("/proc/{pid}/task")).unwrap().flatten());
+    let counts = threads.filter_map(|thread| std::fs::read_to_string(thread.path().join("schedstat")).ok());
+    counts.map(|line| Duration::from_nanos(line.split(' ').next().unwrap().parse().unwrap())).sum()
+}

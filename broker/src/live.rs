@@ -5,8 +5,7 @@ use std::{
     sync::Arc,
 };
 
-use rcode_proto::tls::Validity;
-use rcode_proto::v1::broker_message::Message;
+use rcode_proto::{tls::Validity, v1::broker_message::Message};
 
 use crate::{
     catalog::targets::Targets,

@@ -10,14 +10,10 @@ pub use crate::wording::{counted, printable, suggest};
 /// Reads a whole file of at most `limit` bytes. Never reads more than that, whatever the file is.
 pub fn read_bytes(path: &Path, limit: usize) -> Result<Vec<u8>, FileError> {
     let file = File::open(path).map_err(|error| FileError::io(path, "read", &error))?;
-    check_size(&file, path, limit)?;
+    if file.metadata().is_ok_and(|it| it.is_file() && it.len() > limit as u64) {
+        return Err(too_large(path, limit));
+    }
     read_bounded(file, path, limit)
-}
-
-/// Refuses a `file`, which errors call `name`, that is known to have more than `limit` bytes without reading it.
-pub fn check_size(file: &File, name: &Path, limit: usize) -> Result<(), FileError> {
-    let is_larger = file.metadata().is_ok_and(|it| it.is_file() && it.len() > limit as u64);
-    if is_larger { Err(too_large(name, limit)) } else { Ok(()) }
 }
 
 fn too_large(name: &Path, limit: usize) -> FileError {

@@ -23,7 +23,7 @@ use crate::{
 const BACKLOG: usize = 8192;
 /// Batches of inputs taken before time-outs get their turn.
 const BATCH: usize = 256;
-/// One step of the backbone that takes longer than this is a hang. The longest run of RINT takes about a second.
+/// One step of the backbone that takes longer than this is a hang.
 const LONGEST_STEP: Duration = Duration::from_secs(30);
 const IDLE: u64 = u64::MAX;
 

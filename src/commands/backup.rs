@@ -64,11 +64,8 @@ impl Export {
             .await?;
         ensure!(file.len() <= MAX_BYTES, "the broker sent more than the 2 GiB that a backup holds");
         let Some(path) = path else { return write_out(&file) };
-        let begins_alike = |old: std::fs::File| {
-            let mut start = Vec::new();
-            old.take(MAGIC.len() as u64).read_to_end(&mut start).is_ok() && MAGIC.starts_with(&start)
-        };
-        let is_free = !path.exists() || (path.is_file() && std::fs::File::open(&path).is_ok_and(begins_alike));
+        let is_free =
+            !path.exists() || (path.is_file() && read_start(&path).is_ok_and(|start| MAGIC.starts_with(&start)));
         ensure!(is_free, "{}: it is there, and is not a backup; choose another name", path.display());
         durable::replace(&path, &file, durable::PRIVATE)?;
         say(&format!("wrote {} ({} bytes)", path.display(), file.len()))
@@ -78,9 +75,14 @@ impl Export {
 /// Spares reading and sending a large file of another kind. A pipe cannot be read twice, so it passes.
 fn may_be_backup(path: &Path) -> bool {
     let is_small_enough = path.metadata().is_ok_and(|it| it.is_file() && it.len() <= MAX_BYTES as u64);
+    !is_small_enough || read_start(path).map_or(true, |start| start == MAGIC)
+}
+
+/// As many of its first bytes as [`MAGIC`] has.
+fn read_start(path: &Path) -> io::Result<Vec<u8>> {
     let mut start = Vec::new();
-    let read = |file: std::fs::File| file.take(MAGIC.len() as u64).read_to_end(&mut start);
-    !is_small_enough || std::fs::File::open(path).and_then(read).is_err() || start == MAGIC
+    std::fs::File::open(path)?.take(MAGIC.len() as u64).read_to_end(&mut start)?;
+    Ok(start)
 }
 
 impl Import {

@@ -66,7 +66,7 @@ fn check(path: &Path) -> Result<Diagnostics, FileError> {
             rcode_broker::check_policy(path, &content)
         } else {
             let file = ClusterFile::load(path)?;
-            file.check_token().map_err(|error| FileError::new(path, format_args!("token_file: {error}")))?;
+            file.check_token(path)?;
             file.check_certificate().map_err(|error| FileError::new(path, format_args!("tls.cert: {error}")))
         }?;
         return Ok(Diagnostics::default());

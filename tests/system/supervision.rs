@@ -69,7 +69,8 @@ fn after_a_killed_node_there_is_one_copy_of_each_task_and_strangers_are_left_alo
     let task = site.await_run(1, 2);
     assert_dead(&[first, vec![site.runs(1)[0]]].concat());
 
-    // With the keeper and its nursery killed too, nobody is left to clear up but the next node. It cannot know the last of the brood.
+    // With the keeper and its nursery killed too, nobody is left to clear up but the next node.
+    // The last of the brood has only the second mark, which `keepers` tests.
     let (second, keeper) = (brood(&site, 2), parent(task));
     let has_mark = |pid: &u32| site.processes().contains(pid);
     let (known, unknown): (Vec<u32>, Vec<u32>) = second.into_iter().partition(has_mark);

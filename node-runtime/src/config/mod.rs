@@ -91,9 +91,13 @@ impl ClusterFile {
         })
     }
 
-    /// Checks that the token file can be read, if there is a broker to show it to.
-    pub fn check_token(&self) -> Result<(), FileError> {
-        if self.brokers.is_empty() { Ok(()) } else { secret::read_token(&self.token_file).map(drop) }
+    /// Checks that the token file can be read, if there is a broker to show it to. `path` is this file's own.
+    pub fn check_token(&self, path: &Path) -> Result<(), FileError> {
+        if !self.brokers.is_empty() {
+            secret::read_token(&self.token_file)
+                .map_err(|error| FileError::new(path, format_args!("token_file: {error}")))?;
+        }
+        Ok(())
     }
 
     /// Checks that its client certificate is valid now, if it has one.

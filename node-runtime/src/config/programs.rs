@@ -125,7 +125,7 @@ impl Programs {
         Ok(())
     }
 
-    /// Keeps what node `me` needs, and marks every program that must not outlive it with its `owner`.
+    /// Keeps what node `me` needs, and gives its programs their variables.
     pub(crate) fn settle_on(&mut self, me: NodeId, layout: &Layout) {
         self.states.retain(|task, _| layout.host_of(*task) == Some(me));
         let probes =

@@ -64,7 +64,7 @@ impl Charter {
         for broker in &file.brokers {
             broker.check_private(*insecure).map_err(|why| FileError::new(config, why))?;
         }
-        file.check_token().map_err(|error| FileError::new(config, format_args!("token_file: {error}")))?;
+        file.check_token(config)?;
         let listen = file.listen_addresses.remove(&me);
         let ClusterFile {
             app,

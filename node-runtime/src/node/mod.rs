@@ -25,7 +25,6 @@ use self::{charter::Fixed, effects::Next, folder_lock::FolderLock, handle::Handl
 use crate::{
     applet::AppletId,
     backbone::{Input, Output},
-    certificates::Certificates,
     clock::Clock,
     control::server::{self as control, StatusRequest},
     file_reader::FileReader,
@@ -143,7 +142,6 @@ pub struct Node {
     reader: FileReader,
     /// Whether the cluster file would let the node start again, for each reboot that waits to know.
     reboot_checks: JoinSet<(OrderId, Result<(), NodeError>)>,
-    certificates: Certificates,
     /// The client certificate, as it was when the cluster file was last taken up.
     certificate: Option<Validity>,
     ending: Ending,

@@ -12,8 +12,7 @@ use super::{
 };
 use crate::{
     applet::{Terms, Verified},
-    problems::CertificateRole,
-    problems::Topic,
+    problems::{CertificateRole, Topic},
     supervision::Program,
     workshop::Repertoire,
 };
@@ -124,7 +123,7 @@ impl Node {
     /// Has the broker's stream opened anew, if anything that it began with has changed.
     pub(super) fn announce(&mut self, access: Access) {
         self.certificate.clone_from(&access.certificate);
-        self.certificates.set(CertificateRole::Client, access.certificate.clone());
+        self.handle.certificates.set(CertificateRole::Client, access.certificate.clone());
         self.report();
         let approach = Arc::new(access.approach(&self.member));
         self.approach.send_if_modified(|told| std::mem::replace(told, approach) != *told);

@@ -160,31 +160,32 @@ impl Disk {
         let (State { applet, origin, generation, floors }, damage) =
             State::load(&self.folder, &self.terms, &self.stock);
         damage.into_iter().for_each(damaged);
-        let mut standing = Standing { floors, origin: origin.clone(), generation, ..Standing::default() };
+        let mut standing = Standing { floors, origin, generation, ..Standing::default() };
         let Some(name) = applet else { return standing };
-        match self.stock.read(&name) {
-            Ok(file) => {
-                let admitted = |it: Verified| standing.floors.admits(&origin, &it.id, &self.terms.trust).map(|()| it);
-                match Verified::check(file.clone(), &self.terms).and_then(admitted) {
-                    Ok(applet) => standing.accept(applet.into(), origin, generation),
-                    Err(Refusal { reason, .. }) => {
-                        // The mistake may be in the cluster file, and then a reload brings the applet back.
-                        let whole = Verified::unvouched(file).filter(|it| stock::file_name(&it.id.digest) == name);
-                        if whole.is_none() {
-                            let problem = format_args!("the saved applet is damaged: {reason}");
-                            damaged(FileError::new(&self.folder.join(&name), problem));
-                        }
-                        standing.withdrawn = whole.map(|applet| {
-                            let why = format!("the saved applet {} is not in force: {reason}", applet.id);
-                            (applet.into(), why)
-                        });
-                    }
-                }
-            }
-            Err(error) => damaged(error),
+        if let Err(error) = self.take_up_saved(&name, &mut standing) {
+            damaged(error);
         }
         self.stock.in_force = Some(name);
         standing
+    }
+
+    /// Puts the applet in the file `name` in force, or keeps it for a reload if it is whole and only does not fit.
+    fn take_up_saved(&self, name: &str, standing: &mut Standing) -> Result<(), FileError> {
+        let file = self.stock.read(name)?;
+        let admitted = |it: Verified| standing.floors.admits(&standing.origin, &it.id, &self.terms.trust).map(|()| it);
+        let reason = match Verified::check(file.clone(), &self.terms).and_then(admitted) {
+            Ok(applet) => {
+                standing.accept(applet.into(), standing.origin.clone(), standing.generation);
+                return Ok(());
+            }
+            Err(refusal) => refusal.reason,
+        };
+        let Some(applet) = Verified::unvouched(file).filter(|it| stock::file_name(&it.id.digest) == name) else {
+            return Err(FileError::new(&self.folder.join(name), format_args!("the saved applet is damaged: {reason}")));
+        };
+        let why = format!("the saved applet {} is not in force: {reason}", applet.id);
+        standing.withdrawn = Some((applet.into(), why));
+        Ok(())
     }
 
     fn examine(&mut self, file: Bytes) -> Examined {

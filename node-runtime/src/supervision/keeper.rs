@@ -30,7 +30,7 @@ use super::{
 use crate::task::Failure;
 
 /// How long killed processes get to vanish before others are looked for. It doubles, up to the second time.
-const VANISH: (Duration, Duration) = (Duration::from_millis(2), Duration::from_secs(1));
+pub(super) const VANISH: (Duration, Duration) = (Duration::from_millis(2), Duration::from_secs(1));
 
 /// The node hears of a new run this much later, so that its bookkeeping does not hold up the program's loading.
 const HEAD_START: Duration = Duration::from_millis(1);

@@ -17,7 +17,7 @@ use rustix::{
 };
 
 use super::{
-    keeper,
+    keeper::{self, VANISH},
     processes::{self, Identity, Process},
     system::{self, ChildEvents},
 };
@@ -25,8 +25,6 @@ use super::{
 /// The nursery's whole command line, which is also how it and the keepers appear in `ps`.
 pub(super) const NAME: &str = "rcode-keeper";
 
-/// The first wait for killed processes to vanish, which doubles, and the longest.
-const VANISH: (Duration, Duration) = (Duration::from_millis(2), Duration::from_secs(1));
 /// Once the node is gone, keepers are killed with all that they keep if none has ended for this long.
 const LAST_KEEPERS: Duration = Duration::from_millis(100);
 

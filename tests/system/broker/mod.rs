@@ -22,7 +22,7 @@ use crate::harness::{Outcome, Site, each};
 
 impl Site {
     /// Runs `rcode` with arguments that hold no blanks.
-    fn rcode(&self, line: &str) -> Outcome {
+    pub(crate) fn rcode(&self, line: &str) -> Outcome {
         self.run(&Vec::from_iter(line.split_whitespace()))
     }
 

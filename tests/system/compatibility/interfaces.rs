@@ -7,7 +7,7 @@ use serde_json::{Value, json};
 use super::{
     Version::{self, New, Old},
     comparison::{await_kept, losses},
-    old_site, outputs, release, run,
+    old_site, outputs, release,
 };
 use crate::{
     harness::{Site, puppet, spare, wait_until, worker},
@@ -66,7 +66,7 @@ fn tour(broker: Version, node: Version, commands: Version) -> Site {
     site.nodes.insert(0, site.spawn("node0", command.args(["--http", &node_http])));
     commands.on(&mut site);
     for line in ["publish restart.ariel --key release.key", "publish applets/failover.ariel --key release.key"] {
-        run(&site, line).ok();
+        site.rcode(line).ok();
     }
     site.await_applet("restart", 1);
     for line in [
@@ -89,7 +89,7 @@ fn tour(broker: Version, node: Version, commands: Version) -> Site {
         "import all.backup",
         "trial start restart.ariel --key release.key",
     ] {
-        run(&site, line).ok();
+        site.rcode(line).ok();
     }
     site.await_applet("restart", 2);
     site.await_run(1, 1);
@@ -97,7 +97,7 @@ fn tour(broker: Version, node: Version, commands: Version) -> Site {
         site.begin(9, &format!("{} task {line}", site.binary)).outcome().ok();
     }
     assert_eq!(site.begin(9, &format!("{} task read 1 key", site.binary)).outcome().ok(), "kept\n");
-    run(&site, "inject crash T1 --node node0").ok();
+    site.rcode("inject crash T1 --node node0").ok();
     site.await_status(None, "the broker has heard of the recovery", |status| {
         status["trials"][0]["tried"]["recovered"] == 1 && status["nodes"][0]["round_trip_us"].is_number()
     });
@@ -136,7 +136,7 @@ fn each_stage_of_an_upgrade_gives_the_json_and_the_metrics_that_the_release_gave
 
 /// The flags and the variables that the help of a command names, and the same of the commands below it.
 fn help(site: &Site, command: &str) -> Value {
-    let text = run(site, &format!("{command} --help")).ok();
+    let text = site.rcode(&format!("{command} --help")).ok();
     let words = text.split(|c: char| !c.is_ascii_alphanumeric() && c != '-' && c != '_');
     let is_flag = |word: &&str| word.starts_with('-') && word.ends_with(|c: char| c.is_ascii_alphanumeric());
     let offered = text.split("\nExample").next().unwrap();
@@ -171,7 +171,7 @@ fn the_release_s_scripts_applets_policies_and_cluster_files_keep_their_meaning()
         for extension in ["ariel", "events"] {
             std::fs::copy(script.with_extension(extension), site.path(&format!("{name}.{extension}"))).unwrap();
         }
-        run(&site, &format!("compile {name}.ariel -o {name}.applet")).ok();
+        site.rcode(&format!("compile {name}.ariel -o {name}.applet")).ok();
         for file in [format!("{name}.ariel"), format!("{name}.applet")] {
             lines.push(format!("simulate {file} --events {name}.events"));
             lines.push(format!("check {file} --json"));

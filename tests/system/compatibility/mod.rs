@@ -13,7 +13,7 @@ mod stored;
 
 use serde_json::Value;
 
-use crate::harness::{self, Outcome, Site};
+use crate::harness::{self, Site};
 
 #[derive(Debug, Clone, Copy, PartialEq)]
 enum Version {
@@ -43,16 +43,11 @@ fn old_site() -> Site {
     Site::with_binary(Version::Old.binary())
 }
 
-/// Runs `rcode` with arguments that hold no blanks.
-fn run(site: &Site, line: &str) -> Outcome {
-    site.run(&Vec::from_iter(line.split_whitespace()))
-}
-
 /// What each of these commands prints, by command: JSON if it has `--json`, and otherwise text.
 #[track_caller]
 fn outputs(site: &Site, lines: &[&str]) -> Value {
     let output = |line: &str| {
-        let printed = run(site, line).ok();
+        let printed = site.rcode(line).ok();
         if line.contains("--json") { serde_json::from_str(&printed).unwrap() } else { Value::String(printed) }
     };
     lines.iter().map(|line| (*line, output(line))).collect()

@@ -5,7 +5,7 @@ use serde_json::{Value, json};
 use super::{
     Version::{New, Old},
     comparison::{await_kept, losses},
-    old_site, outputs, run,
+    old_site, outputs,
 };
 use crate::{
     harness::{Site, each, puppet, spare, task, wait_until, worker},
@@ -51,7 +51,7 @@ fn fill_store(site: &mut Site, arguments: &[&str]) {
     site.edit("policies/plant.toml", "# when =", "when =");
     site.write("policies/lab.toml", site.read("policies/plant.toml").replace("\"plant\"", "\"lab\""));
     site.write("second.ariel", "# Übung\nIF [ FAULTY T1 ] THEN RESTART T1 FI\n");
-    run(site, "keygen second").ok();
+    site.rcode("keygen second").ok();
     site.start_broker_with(arguments);
     site.publish("applets/restart.ariel").ok();
     site.start_cluster(1, "restart");
@@ -78,25 +78,25 @@ fn fill_store(site: &mut Site, arguments: &[&str]) {
         "token rotate rotated -o in-grace.token",
         "token rotate rotated --grace 1d -o current.token",
     ] {
-        run(site, line).ok();
+        site.rcode(line).ok();
     }
-    run(site, "status --token-file revoked.token").fails(1, "was rotated or revoked");
-    wait_until("the refusal is in the audit log", || run(site, "log --kind refusal --json").ok().contains("who"));
-    wait_until("the reading is stale", || run(site, "profile explain lab --json").ok().contains("\"stale\""));
+    site.rcode("status --token-file revoked.token").fails(1, "was rotated or revoked");
+    wait_until("the refusal is in the audit log", || site.rcode("log --kind refusal --json").ok().contains("who"));
+    wait_until("the reading is stale", || site.rcode("profile explain lab --json").ok().contains("\"stale\""));
 }
 
 /// Tries what no listing shows: the tokens' secrets, the pin's reason, and the applets that a trial holds back.
 fn use_store(site: &Site) {
     for token in ["in-grace.token", "current.token"] {
-        run(site, &format!("status --token-file {token}")).ok();
+        site.rcode(&format!("status --token-file {token}")).ok();
     }
     for token in ["revoked.token", "rotated.token"] {
-        run(site, &format!("status --token-file {token}")).fails(1, "was rotated or revoked");
+        site.rcode(&format!("status --token-file {token}")).fails(1, "was rotated or revoked");
     }
-    assert!(run(site, "profile explain plant").ok().contains("drill"));
-    run(site, "reading set plant emi 0.1 --token-file roof.token").ok();
-    run(site, "trial withdraw restart").ok();
-    assert_eq!(run(site, "applet show restart@4 --source").ok(), site.read("second.ariel"));
+    assert!(site.rcode("profile explain plant").ok().contains("drill"));
+    site.rcode("reading set plant emi 0.1 --token-file roof.token").ok();
+    site.rcode("trial withdraw restart").ok();
+    assert_eq!(site.rcode("applet show restart@4 --source").ok(), site.read("second.ariel"));
     assert_eq!(site.publish("applets/failover.ariel").ok(), "published failover@4\n");
 }
 
@@ -120,7 +120,7 @@ fn store_opens_whole(site: &mut Site, arguments: &[&str]) {
             assert_eq!(losses(&stored, &look(commands.on(site)), &PASSING), [""; 0], "{commands:?} commands");
         }
     }
-    run(site, "token list --token-file ops.token").ok();
+    site.rcode("token list --token-file ops.token").ok();
     use_store(site);
     site.start_node(0);
     site.await_applet("restart", 4);
@@ -148,11 +148,11 @@ fn a_store_on_etcd_opens_whole_and_brokers_of_both_versions_share_it() {
     broker.args(["--trust", "release.pub", "second.pub", "--listen", &site.addresses[6].to_string()]);
     let _broker = site.spawn("other", &mut broker);
     site.await_log("other", "listening on");
-    run(&site, &format!("publish second.ariel --name restart --key release.key --broker {other}")).ok();
+    site.rcode(&format!("publish second.ariel --name restart --key release.key --broker {other}")).ok();
     site.await_applet("restart", 5);
     site.publish("applets/restart.ariel").ok();
     wait_until("the release's broker has it", || {
-        run(&site, &format!("applet show restart@6 --source --broker {other}")).stdout
+        site.rcode(&format!("applet show restart@6 --source --broker {other}")).stdout
             == site.read("applets/restart.ariel")
     });
 }
@@ -162,7 +162,7 @@ fn a_store_on_etcd_opens_whole_and_brokers_of_both_versions_share_it() {
 fn a_backup_is_imported_whole() {
     let mut site = old_site();
     fill_store(&mut site, &[]);
-    run(&site, "export old.backup").ok();
+    site.rcode("export old.backup").ok();
     let mut restore = |broker: super::Version| {
         site.broker = None;
         std::fs::remove_dir_all(site.path("broker")).unwrap();
@@ -170,7 +170,7 @@ fn a_backup_is_imported_whole() {
         std::fs::create_dir(site.path("policies")).unwrap();
         broker.on(&mut site).start_broker();
         let own = outputs(&site, &BACKED_UP[9..]);
-        run(&site, "import old.backup").ok();
+        site.rcode("import old.backup").ok();
         let mut restored = outputs(&site, &BACKED_UP);
         // Each broker has tokens and entries of its own from before the import.
         for (line, list) in [("token list --json", "tokens"), ("log --all --json", "entries")] {

@@ -42,11 +42,7 @@ fn what_a_slow_probe_has_left_is_gone_before_the_next_probe() {
 #[test]
 fn a_hook_that_cannot_be_loaded_holds_up_no_restart() {
     let mut site = Site::new();
-    site.write("stall.c", include_str!("stall.c"));
-    crate::harness::Outcome::of(
-        &mut site.program("cc", &["-shared", "-fPIC", "-Wall", "-Werror", "-o", "stall.so", "stall.c"]),
-    )
-    .ok();
+    site.compile_shim("stall", include_str!("stall.c"));
     site.configure(
         1,
         &(worker(1, 0) + &worker(2, 0) + "[[hook]]\nid = 1\ncommand = [\"./stalled\"]\ntimeout = \"3s\"\n"),

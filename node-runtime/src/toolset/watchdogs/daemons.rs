@@ -74,11 +74,11 @@ impl Watchdogs {
 
     /// How much longer the task that watchdog `id` watches owes it no heartbeat, if it owes none now.
     pub(super) fn excused_for(&self, id: TaskId, now: Time) -> Option<Duration> {
-        let placed = &self.watchdogs[&id].placed;
-        let heart = self.hearts.get(&placed.declared.watches?)?;
-        if heart.own_period == Some(Duration::ZERO) {
-            return Some(placed.period());
+        let watchdog = &self.watchdogs[&id];
+        if self.is_turned_off(watchdog) {
+            return Some(watchdog.placed.period());
         }
+        let heart = self.hearts.get(&watchdog.placed.declared.watches?)?;
         Some(heart.excused_until - now).filter(|left| !left.is_zero())
     }
 
